@@ -1,0 +1,3 @@
+//! Round-optimal circulant-graph collectives for unmodified MPI programs.
+
+pub mod schedule;
