@@ -1,8 +1,7 @@
 //! The one round loop: runs a plan over a transport, with a bounded window.
 //!
 //! Rounds are not lock-step. Messages wait in four queues (sends and receives, across the network
-//! and inside the node), start in plan order as soon as their own blocks allow, and several are in
-//! flight at once.
+//! and inside the node), start as soon as their own blocks allow, and several are in flight at once.
 //!
 //! Every message that changes a block takes a numbered *turn* on it, in plan order. A send starts
 //! once the turns before it are over. A partial result may arrive early, but is combined only in
@@ -13,16 +12,18 @@
 //! all that it depends on is finished, so both ends have started it.
 #![forbid(unsafe_code)]
 
+mod limits;
+mod queue;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
 
-use std::collections::VecDeque;
-
 use smallvec::SmallVec;
 
-use crate::plan::{Direction, Flow, Message, Phase, Plan};
+use crate::plan::{Direction, Flow, Link, Message, Phase, Plan};
+use limits::Limits;
+use queue::{Entry, Queue, State, Turns, takes_turn};
 
 /// Carries messages, and holds the blocks that they refer to.
 pub trait Transport {
@@ -53,7 +54,7 @@ pub struct Id {
     serial: usize,
 }
 
-/// Runs `flow` of `plan`, with at most `window` sends in flight on each link.
+/// Runs `flow` of `plan`, with about `window` sends in flight on each link.
 pub fn run<T: Transport>(
     plan: &Plan,
     flow: Flow,
@@ -67,67 +68,12 @@ pub fn run<T: Transport>(
     Ok(())
 }
 
-/// Receives in flight for each send that the window allows, so that data finds its receive posted.
-const RECEIVES_PER_SEND: usize = 4;
-
-enum State<Transfer> {
-    Waiting,
-    Started(Transfer),
-    Complete(Transfer),
-    Finished,
-}
-
-struct Entry<Transfer> {
-    message: Message,
-    /// The position of the message's round in the flow.
-    step: usize,
-    /// For each block, the turns that come before this message.
-    turns: SmallVec<[u32; 4]>,
-    state: State<Transfer>,
-}
-
-/// The turns on one block.
-#[derive(Clone, Copy, Default)]
-struct Turns {
-    taken: u32,
-    over: u32,
-}
-
-impl<Transfer> Entry<Transfer> {
-    fn is_due(&self, turns: &[Turns]) -> bool {
-        self.message
-            .blocks
-            .iter()
-            .zip(&self.turns)
-            .all(|(block, &turn)| turns[block.id].over >= turn)
-    }
-}
-
-/// All messages take a turn but sends of final data, which only read. Sending a partial result
-/// takes one because the final data may later arrive in the same place.
-fn takes_turn(message: &Message) -> bool {
-    (message.phase, message.direction) != (Phase::Spread, Direction::Send)
-}
-
-fn brings_partial_results(message: &Message) -> bool {
-    (message.phase, message.direction) == (Phase::Combine, Direction::Receive)
-}
-
-struct Queue<Transfer> {
-    entries: VecDeque<Entry<Transfer>>,
-    /// Entries that have left the front, which is the serial number of the first.
-    retired: usize,
-    /// Entries at the front that are no longer waiting.
-    started: usize,
-    /// Started entries that are not finished.
-    active: usize,
-}
-
 struct Engine<'a, Rounds, Transfer> {
     plan: &'a Plan<'a>,
     rounds: Rounds,
     steps_queued: usize,
-    window: usize,
+    limits: Limits,
+    /// By [`queue_of`].
     queues: [Queue<Transfer>; 4],
     /// Messages that are complete but not finished.
     complete: Vec<Id>,
@@ -135,15 +81,18 @@ struct Engine<'a, Rounds, Transfer> {
     round: Vec<Message>,
 }
 
+fn queue_of(direction: Direction, link: Link) -> usize {
+    2 * usize::from(direction == Direction::Send) + link as usize
+}
+
 impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, Transfer> {
     fn new(plan: &'a Plan<'a>, rounds: Rounds, window: usize) -> Self {
-        let queue = |_| Queue { entries: VecDeque::new(), retired: 0, started: 0, active: 0 };
         Self {
             plan,
             rounds,
             steps_queued: 0,
-            window,
-            queues: std::array::from_fn(queue),
+            limits: Limits { window, is_rooted: plan.blocks().owners().len() == 1 },
+            queues: std::array::from_fn(|_| Queue::new()),
             complete: Vec::new(),
             turns: vec![Turns::default(); plan.blocks().total()],
             round: Vec::new(),
@@ -157,15 +106,15 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
     ) -> Result<bool, T::Error> {
         while self.finish_one(transport) {}
         self.look_ahead();
-        for queue in 0..self.queues.len() {
-            while self.start_one(queue, transport)? {}
+        for direction in [Direction::Receive, Direction::Send] {
+            self.start_all(direction, Link::Network, transport)?;
+            self.start_all(direction, Link::Node, transport)?;
         }
         Ok(self.oldest_step().is_some())
     }
 
     fn complete(&mut self, id: Id) {
-        let queue = &mut self.queues[id.queue];
-        let state = &mut queue.entries[id.serial - queue.retired].state;
+        let state = &mut self.queues[id.queue].entry(id.serial).state;
         let State::Started(transfer) = std::mem::replace(state, State::Finished) else {
             unreachable!("the transport completes only started messages, once each");
         };
@@ -174,14 +123,15 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
     }
 
     fn oldest_step(&self) -> Option<usize> {
-        self.queues.iter().filter_map(|queue| Some(queue.entries.front()?.step)).min()
+        self.queues.iter().filter_map(Queue::oldest_step).min()
     }
 
-    /// Queues rounds up to a fixed distance past the oldest unfinished one. The distance bounds the
-    /// partial results that pile up when the rank that they go to is slow.
+    /// Queues whole rounds: up to the limit, and in any case the oldest unfinished one and the next.
     fn look_ahead(&mut self) {
-        let distance = self.window * RECEIVES_PER_SEND;
-        while self.oldest_step().is_none_or(|oldest| self.steps_queued < oldest + distance) {
+        while self.queues.iter().map(|queue| queue.entries.len()).sum::<usize>()
+            < self.limits.queued()
+            || self.oldest_step().is_some_and(|oldest| self.steps_queued < oldest + 2)
+        {
             let Some(round) = self.rounds.next() else { return };
             self.plan.messages(round, &mut self.round);
             for message in self.round.drain(..) {
@@ -192,60 +142,69 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
                         std::mem::replace(taken, *taken + take)
                     })
                     .collect();
-                let queue = 2 * (1 - message.direction as usize) + message.link as usize;
-                let entry =
-                    Entry { message, step: self.steps_queued, turns, state: State::Waiting };
-                self.queues[queue].entries.push_back(entry);
+                let queue = &mut self.queues[queue_of(message.direction, message.link)];
+                queue.entries.push_back(Entry {
+                    message,
+                    step: self.steps_queued,
+                    turns,
+                    state: State::Waiting,
+                });
             }
             self.steps_queued += 1;
         }
     }
 
-    fn start_one<T: Transport<Transfer = Transfer>>(
+    /// Starts what can be started, oldest first. A message may overtake those for other peers, but
+    /// not those for its own, since MPI matches by order.
+    fn start_all<T: Transport<Transfer = Transfer>>(
         &mut self,
-        index: usize,
+        direction: Direction,
+        link: Link,
         transport: &mut T,
-    ) -> Result<bool, T::Error> {
+    ) -> Result<(), T::Error> {
+        let oldest_receive = self.queues[queue_of(Direction::Receive, link)].oldest_step();
+        let horizon = oldest_receive
+            .filter(|_| direction == Direction::Send)
+            .map_or(usize::MAX, |step| step + self.limits.lead());
+        let index = queue_of(direction, link);
         let queue = &mut self.queues[index];
-        let Some(entry) = queue.entries.get_mut(queue.started) else { return Ok(false) };
-        let limit = match entry.message.direction {
-            Direction::Send => self.window,
-            Direction::Receive => self.window * RECEIVES_PER_SEND,
-        };
-        if queue.active >= limit
-            || !(brings_partial_results(&entry.message) || entry.is_due(&self.turns))
-        {
-            return Ok(false);
+        let mut overtaken: SmallVec<[usize; 16]> = SmallVec::new();
+        for (position, entry) in queue.entries.iter_mut().enumerate() {
+            let message = &entry.message;
+            // The first entry needs no room in the window, which later ones may have filled.
+            if (position > 0 && queue.active >= self.limits.in_flight(message))
+                || (message.phase == Phase::Combine && entry.step > horizon)
+                || overtaken.len() == self.limits.overtaken()
+            {
+                break;
+            }
+            if !matches!(entry.state, State::Waiting) {
+                continue;
+            }
+            if overtaken.contains(&message.peer) || !entry.may_start(&self.turns) {
+                overtaken.push(message.peer);
+                continue;
+            }
+            let id = Id { queue: index, serial: queue.retired + position };
+            entry.state = State::Started(transport.start(id, message, entry.turns[0] == 0)?);
+            queue.active += 1;
         }
-        let id = Id { queue: index, serial: queue.retired + queue.started };
-        entry.state = State::Started(transport.start(id, &entry.message, entry.turns[0] == 0)?);
-        queue.started += 1;
-        queue.active += 1;
-        Ok(true)
+        Ok(())
     }
 
     /// Finishes a complete message whose turn has come, if there is one.
     fn finish_one<T: Transport<Transfer = Transfer>>(&mut self, transport: &mut T) -> bool {
-        let is_due = |id: &Id| {
-            let queue = &self.queues[id.queue];
-            queue.entries[id.serial - queue.retired].is_due(&self.turns)
-        };
+        let is_due = |id: &Id| self.queues[id.queue].entry(id.serial).is_due(&self.turns);
         let Some(index) = self.complete.iter().position(is_due) else { return false };
         let id = self.complete.swap_remove(index);
-        let queue = &mut self.queues[id.queue];
-        let entry = &mut queue.entries[id.serial - queue.retired];
+        let entry = self.queues[id.queue].entry(id.serial);
         if let State::Complete(transfer) = std::mem::replace(&mut entry.state, State::Finished) {
             transport.finish(&entry.message, transfer);
         }
         if takes_turn(&entry.message) {
             entry.message.blocks.iter().for_each(|block| self.turns[block.id].over += 1);
         }
-        queue.active -= 1;
-        while queue.entries.front().is_some_and(|entry| matches!(entry.state, State::Finished)) {
-            queue.entries.pop_front();
-            queue.retired += 1;
-            queue.started -= 1;
-        }
+        self.queues[id.queue].retire();
         true
     }
 }

@@ -64,8 +64,14 @@ impl Blocks {
         length <= self.bundle / 4 && packed + length <= self.bundle
     }
 
-    pub(super) fn owners(&self) -> impl Iterator<Item = usize> {
+    /// The owner of each share.
+    pub fn owners(&self) -> impl ExactSizeIterator<Item = usize> {
         self.shares.iter().map(|share| share.owner)
+    }
+
+    /// The rank that `block` starts from, or is combined at.
+    pub fn owner(&self, block: Block) -> usize {
+        self.shares[block.share].owner
     }
 
     pub(super) fn count(&self, share: usize) -> usize {

@@ -22,7 +22,7 @@ impl Team {
     }
 
     /// The number of `member` in a broadcast from `root`.
-    pub(super) fn count_from(&self, root: usize, member: usize) -> usize {
+    pub fn count_from(&self, root: usize, member: usize) -> usize {
         (member + self.size() - root) % self.size()
     }
 

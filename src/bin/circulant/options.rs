@@ -1,0 +1,90 @@
+//! A flag for each option of the library's table.
+
+use circulant_mpi::internal::{Collective, Key, Spec, TABLE};
+use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
+
+/// The variables that the flags stand for.
+pub struct Options(pub Vec<(String, String)>);
+
+impl Options {
+    /// Puts them into this process's environment, for the library to find. Call it before any thread
+    /// is started.
+    pub fn export(&self) {
+        for (name, value) in &self.0 {
+            // SAFETY: there is only the main thread.
+            unsafe { std::env::set_var(name, value) };
+        }
+    }
+}
+
+fn checked(spec: &Spec, value: &str) -> Result<String, String> {
+    if spec.takes(value) { Ok(value.into()) } else { Err(format!("it accepts {}", spec.accepts())) }
+}
+
+/// A variable and its value from `bcast.window=8`.
+fn assignment(text: &str) -> Result<(String, String), String> {
+    let form = "the form is COLLECTIVE.OPTION=VALUE, as in bcast.window=8";
+    let (name, value) = text.split_once('=').ok_or(form)?;
+    let (collective, option) = name.split_once('.').ok_or(form)?;
+    let collective: Collective =
+        collective.parse().map_err(|all| format!("the collective is {all}"))?;
+    let specs = || TABLE.iter().filter(|spec| spec.is_per_collective());
+    let spec = specs().find(|spec| spec.name.eq_ignore_ascii_case(&option.replace('-', "_")));
+    let spec = spec.ok_or_else(|| {
+        format!("the option is one of {}", specs().map(flag).collect::<Vec<_>>().join(", "))
+    })?;
+    Ok((spec.variable(Some(collective)), checked(spec, value)?))
+}
+
+fn flag(spec: &Spec) -> String {
+    spec.name.to_lowercase().replace('_', "-")
+}
+
+impl Args for Options {
+    fn augment_args(command: Command) -> Command {
+        let option = |spec: &'static Spec| {
+            let arg =
+                Arg::new(spec.name).long(flag(spec)).value_parser(|text: &str| checked(spec, text));
+            if spec.is_switch() || spec.key == Key::Report {
+                let value = if spec.is_switch() { "0|1" } else { "FILE.json" };
+                arg.help(spec.help)
+                    .value_name(value)
+                    .num_args(0..=1)
+                    .require_equals(true)
+                    .default_missing_value("1")
+            } else {
+                let default = if spec.default.is_empty() { "none" } else { spec.default };
+                arg.value_name("VALUE").help(format!(
+                    "{} [{}; default: {default}]",
+                    spec.help,
+                    spec.accepts()
+                ))
+            }
+        };
+        let set = Arg::new("set")
+            .long("set")
+            .value_name("COLLECTIVE.OPTION=VALUE")
+            .action(ArgAction::Append)
+            .value_parser(assignment)
+            .help("An option for one collective, as in bcast.window=8.");
+        let heading = "Settings (each overrides its CIRCULANT_* variable)";
+        command.args(TABLE.iter().map(option).chain([set]).map(|arg| arg.help_heading(heading)))
+    }
+
+    fn augment_args_for_update(command: Command) -> Command {
+        Self::augment_args(command)
+    }
+}
+
+impl FromArgMatches for Options {
+    fn from_arg_matches(matches: &ArgMatches) -> Result<Self, clap::Error> {
+        let general = TABLE.iter().filter_map(|spec| {
+            Some((spec.variable(None), matches.get_one::<String>(spec.name)?.clone()))
+        });
+        Ok(Self(general.chain(matches.get_many("set").into_iter().flatten().cloned()).collect()))
+    }
+
+    fn update_from_arg_matches(&mut self, matches: &ArgMatches) -> Result<(), clap::Error> {
+        Self::from_arg_matches(matches).map(|options| *self = options)
+    }
+}

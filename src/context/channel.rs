@@ -1,0 +1,80 @@
+//! The private communicator that our messages travel on.
+//!
+//! Context ids are scarce (2,048 in MPICH 4.0) and belong to the program, so a process keeps only a
+//! few private communicators. Beyond those, a call goes native, or if it is forced, makes one and
+//! frees it again.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+
+use once_cell::sync::OnceCell;
+
+use super::Job;
+use crate::mpi::{Comm, OwnedComm, Result};
+
+const MOST_KEPT: usize = 64;
+
+static KEPT: AtomicUsize = AtomicUsize::new(0);
+
+/// One communicator's private twin. MPI allows it only one collective at a time.
+#[derive(Default)]
+pub struct Channel {
+    /// Set by the first call that needs it; to `None` if some rank had none to spare.
+    kept: OnceCell<Option<OwnedComm>>,
+    is_broken: AtomicBool,
+}
+
+/// A private communicator, for the length of one call.
+pub enum Lease {
+    Kept(Comm),
+    Temporary(OwnedComm),
+}
+
+impl Lease {
+    pub fn get(&self) -> Comm {
+        match self {
+            Self::Kept(comm) => *comm,
+            Self::Temporary(comm) => comm.get(),
+        }
+    }
+}
+
+impl Channel {
+    /// The private twin of `comm`, or `None` on all ranks alike. Collective.
+    pub fn open(&self, comm: Comm, is_forced: bool) -> Result<Option<Lease>> {
+        let is_first = match self.kept.get() {
+            Some(Some(kept)) => return Ok(Some(Lease::Kept(kept.get()))),
+            Some(None) if !is_forced => return Ok(None),
+            known => known.is_none(),
+        };
+        let made = comm.private_copy().ok();
+        let [failed, crowded] = comm.any([made.is_none(), KEPT.load(Relaxed) >= MOST_KEPT])?;
+        let made = made.filter(|_| !failed);
+        if is_first && !failed && !crowded {
+            KEPT.fetch_add(1, Relaxed);
+            return Ok(self.kept.get_or_init(|| made).as_ref().map(|kept| Lease::Kept(kept.get())));
+        }
+        _ = self.kept.set(None);
+        Ok(made.filter(|_| is_forced).map(Lease::Temporary))
+    }
+
+    /// Notes that a call left messages behind, which a later one would take for its own.
+    pub fn mark_broken(&self) {
+        self.is_broken.store(true, Relaxed);
+    }
+
+    pub fn is_broken(&self) -> bool {
+        self.is_broken.load(Relaxed)
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        if let Some(Some(kept)) = self.kept.take() {
+            KEPT.fetch_sub(1, Relaxed);
+            if Job::has_ended() {
+                // The MPI is taking itself apart, and frees what is left.
+                std::mem::forget(kept);
+            }
+        }
+    }
+}

@@ -1,0 +1,82 @@
+//! How each language binding passes each kind of argument.
+
+use std::ffi::{c_int, c_void};
+
+use crate::collective::Numbers;
+use crate::mpi::{Address, Comm, Datatype, Op};
+
+/// An argument as the library uses it, which `Binding` passes as `Raw`.
+pub trait Argument<Binding> {
+    type Raw;
+
+    /// # Safety
+    /// The program passed `raw` to MPI, and `mpi::bind` has succeeded.
+    unsafe fn decode(raw: Self::Raw) -> Self;
+}
+
+/// A count of elements.
+pub type Count = i64;
+
+/// A rank.
+pub type Root = c_int;
+
+macro_rules! binding {
+    ($(#[$doc:meta])* $binding:ident { $($type:ty: |$raw:ident: $raw_type:ty| $value:expr,)* }) => {
+        $(#[$doc])*
+        pub struct $binding;
+
+        $(impl Argument<$binding> for $type {
+            type Raw = $raw_type;
+
+            #[inline]
+            #[allow(unused_unsafe)]
+            unsafe fn decode($raw: $raw_type) -> Self {
+                // SAFETY: by the contract, a handle is live and a Fortran reference is readable.
+                unsafe { $value }
+            }
+        })*
+    };
+}
+
+macro_rules! c_binding {
+    ($(#[$doc:meta])* $binding:ident, $count:ty, $numbers:path) => {
+        binding! {
+            $(#[$doc])*
+            $binding {
+                Address: |pointer: *mut c_void| Address::new(pointer),
+                Count: |count: $count| Count::from(count),
+                Numbers: |array: *const $count| $numbers(array),
+                Root: |root: c_int| root,
+                Datatype: |word: usize| Datatype::from_word(word),
+                Op: |word: usize| Op::from_word(word),
+                Comm: |word: usize| Comm::from_word(word),
+            }
+        }
+    };
+}
+
+c_binding! {
+    /// C, and whatever calls the C functions: MPICH's Fortran, and Python.
+    C, c_int, Numbers::Ints
+}
+
+#[cfg(large_count)]
+c_binding! {
+    /// The `_c` functions of MPI 4.
+    Large, i64, Numbers::Large
+}
+
+#[cfg(family = "openmpi")]
+binding! {
+    /// Open MPI's three Fortran bindings, which go past the C functions. A handle of `mpi_f08` is a
+    /// structure around the same integer.
+    Fortran {
+        Address: |pointer: *mut c_void| Address::from_fortran(pointer),
+        Count: |count: *const c_int| Count::from(*count),
+        Numbers: |array: *const c_int| Numbers::Ints(array),
+        Root: |root: *const c_int| *root,
+        Datatype: |index: *const c_int| Datatype::from_fortran(*index),
+        Op: |index: *const c_int| Op::from_fortran(*index),
+        Comm: |index: *const c_int| Comm::from_fortran(*index),
+    }
+}

@@ -1,0 +1,73 @@
+//! Programs that were not written for this library, and valgrind.
+
+use crate::job::Job;
+use crate::programs::{self, BUILT_FOR};
+
+#[test]
+#[ignore = "needs hpcc"]
+#[cfg(family = "openmpi")]
+fn hpcc_passes_its_own_checks() {
+    let script =
+        "cp -n /usr/share/doc/hpcc/examples/_hpccinf.txt hpccinf.txt; hpcc && cat hpccoutf.txt";
+    for algorithm in ["flat", "hierarchical"] {
+        let outcome = Job::new(4, &["sh", "-c", script]).forcing(algorithm).reported();
+        assert!(
+            outcome.stdout.contains("Success=1") && !outcome.stdout.contains("FAILED"),
+            "{}",
+            outcome.stdout
+        );
+        for name in ["MPI_Bcast", "MPI_Reduce", "MPI_Allreduce"] {
+            assert!(outcome.report["collectives"][name]["circulant_calls"].as_u64().unwrap() > 0);
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs impi-rt"]
+fn imb_runs_the_seven_collectives() {
+    if !BUILT_FOR.starts_with("Intel") {
+        return eprintln!("IMB-MPI1 comes with Intel MPI");
+    }
+    let names = [
+        "Bcast",
+        "Reduce",
+        "Allreduce",
+        "Allgather",
+        "Allgatherv",
+        "Reduce_scatter",
+        "Reduce_scatter_block",
+    ];
+    let program = programs::beside_mpicc("IMB-MPI1");
+    let command = [&[&program, "-msglog", "12:18", "-iter", "5"][..], &names].concat();
+    for algorithm in ["flat", "hierarchical"] {
+        // The benchmark does not check its results, so the comparison does.
+        let outcome = Job::new(4, &command).forcing(algorithm).set("COMPARE", 1).reported();
+        for name in names {
+            assert!(
+                outcome.report["collectives"][format!("MPI_{name}")]["circulant_calls"]
+                    .as_u64()
+                    .unwrap()
+                    >= 35
+            );
+        }
+        assert_eq!(outcome.total("compare/mismatches"), 0);
+    }
+}
+
+#[test]
+#[ignore = "needs valgrind"]
+fn valgrind_finds_no_bad_access_for_any_kind_of_datatype() {
+    if !programs::beside_mpicc("mpicc").starts_with("mpicc.") {
+        return eprintln!("valgrind runs on Debian's MPIs");
+    }
+    // Memory that another process writes stays undefined to valgrind, so only accesses are checked.
+    let valgrind =
+        ["valgrind", "-q", "--error-exitcode=9", "--undef-value-errors=no", "--redzone-size=256"];
+    let program = programs::scenarios();
+    let command =
+        [&valgrind[..], &[&program, "datatype_kinds", "bounds", "bottom", "nothing_to_send"]]
+            .concat();
+    crate::job::verify_both(|algorithm| {
+        Job::new(3, &command).forcing(algorithm).set("BLOCK_SIZE", 1000)
+    });
+}

@@ -1,0 +1,57 @@
+"""The seven collectives through mpi4py, on buffers and on pickled objects."""
+
+from array import array
+
+from mpi4py import MPI
+
+N = 20011
+comm = MPI.COMM_WORLD.Dup()
+me, p = comm.rank, comm.size
+
+
+def ints(values):
+    return array("i", values)
+
+
+own = ints(me + i for i in range(N * p))
+sums = ints(p * (p - 1) // 2 + p * i for i in range(N * p))
+gathered = ints(r + i for r in range(p) for i in range(N))
+share = sums[me * N : me * N + N]
+
+got = own[:N]
+comm.Bcast(got, root=1)
+assert got == gathered[N : 2 * N]
+
+comm.Reduce(own[:N], got, root=1)
+assert me != 1 or got == sums[:N]
+
+got = own[:]
+comm.Allreduce(MPI.IN_PLACE, got)
+assert got == sums
+
+comm.Allgather(own[:N], got)
+assert got == gathered
+
+got = own[:]
+comm.Allgatherv(own[:N], [got, [N] * p])
+assert got == gathered
+
+got = own[:N]
+comm.Reduce_scatter_block(own, got)
+assert got == share
+
+got = own[:N]
+comm.Reduce_scatter(own, got, [N] * p)
+assert got == share
+
+# Each of these is a collective for the lengths, and one for the bytes.
+document = {"words": [str(i) for i in range(N)]}
+assert comm.bcast(document if me == 1 else None, root=1) == document
+assert comm.allgather("x" * N * me) == ["x" * N * r for r in range(p)]
+
+comm.Free()
+if me == 0:
+    calls = {"Bcast": 3, "Allgather": 2, "Allgatherv": 2, "Reduce": 1, "Allreduce": 1}
+    calls |= {"Reduce_scatter": 1, "Reduce_scatter_block": 1}
+    for name, count in calls.items():
+        print(f"expect MPI_{name} {count} 0")

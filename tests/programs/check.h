@@ -1,0 +1,87 @@
+/* What the test programs share. They are plain MPI programs that know nothing of the library.
+ *
+ * Each computes its answers without the collective under test, and says for every call whether it
+ * expects the library or the MPI to run it. The runner holds the library's report to that. */
+#ifndef CHECK_H
+#define CHECK_H
+
+#include <mpi.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+enum { N = 100003 };
+
+typedef enum { BCAST, REDUCE, ALLREDUCE, ALLGATHER, ALLGATHERV, SCATTER_BLOCK, SCATTER, COLLECTIVES } Collective;
+typedef enum { OURS, NATIVE } Path;
+
+#define WORLD MPI_COMM_WORLD
+extern int world_rank, world_size;
+
+#define CHECK(condition) ((condition) ? (void)0 : fail(__FILE__, __LINE__, #condition))
+_Noreturn void fail(const char *file, int line, const char *what);
+
+/* Notes a call that all ranks of `comm` make. */
+void expect(Path path, Collective collective, MPI_Comm comm);
+
+/* Makes `name` a scenario that the command line can choose. Unless it is declared bare, it runs
+ * between MPI_Init and MPI_Finalize. */
+#define SCENARIO(name) DECLARE_SCENARIO(name, 0)
+#define BARE_SCENARIO(name) DECLARE_SCENARIO(name, 1)
+#define DECLARE_SCENARIO(name, is_bare)                                                     \
+  static void name(void);                                                                   \
+  __attribute__((constructor)) static void add_##name(void) { add(#name, name, is_bare); } \
+  static void name(void)
+void add(const char *name, void (*run)(void), int is_bare);
+
+/* For bare scenarios. */
+void start(int thread_level);
+void print_expectations(void);
+
+int rank_in(MPI_Comm comm);
+int size_of(MPI_Comm comm);
+int number_from_environment(const char *name, int otherwise);
+long peak_kilobytes(void);
+
+/* What `rank` contributes at `index`. */
+static inline int value(int rank, long index) { return (int)(1 + rank * 131 + (index * 7 + index / 4093) % 65521); }
+int sum_of_values(int ranks, long index);
+
+/* A datatype made of ints, with a map of where they are that does not come from MPI. */
+typedef struct {
+  MPI_Datatype type;
+  long ints;    /* in one element */
+  long extent;  /* in ints */
+  long *offset; /* of each int from the element's address, in ints */
+} Layout;
+
+Layout plain(void);
+Layout contiguous(int count, Layout part);
+Layout vector(int count, int length, int stride, Layout part);
+Layout reversed(int count, Layout part);
+Layout shifted(long offset, Layout part);
+Layout padded(long padding, Layout part);
+Layout pair(Layout first, long gap, Layout second);
+Layout window(int rows, int columns, int margin, Layout part);
+void release(Layout layout);
+
+/* One collective call on guarded buffers. Counts are of ints, and multiples of the layouts'. */
+typedef struct {
+  Collective collective;
+  MPI_Comm comm;
+  int root, in_place;
+  const long *counts; /* for each rank; all but the two with an array of counts use the first */
+  int scattered;      /* Allgatherv: shares in reverse order, with gaps */
+  Layout send, receive;
+  enum { BUILT_IN_SUM, BUILT_IN_MAX, USER_SUM } op;
+} Trial;
+
+/* A trial on MPI_INT. */
+Trial trial(Collective collective, MPI_Comm comm, const long *counts);
+/* Runs it, expects our path, and checks every int in and around the buffers. */
+void run(Trial trial);
+/* Runs it with `count` ints for each rank. */
+void run_equal(Collective collective, MPI_Comm comm, int root, long count);
+
+#endif

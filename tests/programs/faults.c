@@ -1,0 +1,117 @@
+/* A second preload that stands between the library and the system, to watch it and to let it down.
+ * It acts between the program's MPI_Pcontrol(1) and MPI_Pcontrol(0), on rank 1 unless
+ * FAIL_EVERYWHERE is set, and only on calls that come from the library.
+ *
+ *   FAIL_SEND, FAIL_RECEIVE, FAIL_WAIT=n   the nth such call fails; with FAIL_EVERYWHERE, all from it on
+ *   FAIL_MEMORY=n                          scratch memory is refused from the nth request on
+ *   CORRUPT=1                              every combination gets one bit wrong; with "always", whoever calls
+ *   FORBID_WORK=1                          allocating or communicating ends the job
+ *   GPU=1                                  the MPI claims to take CUDA buffers
+ *   ANNOUNCE=1                             acts as a profiling tool that prints MPI_Init and MPI_Bcast */
+#define _GNU_SOURCE
+#include <dlfcn.h>
+#include <errno.h>
+#include <mpi.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define NEXT(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
+#define IS_LIBRARYS (is_armed && is_in_library(__builtin_return_address(0)))
+
+static int is_armed, open_requests;
+
+static int is_in_library(void *address) {
+  Dl_info about;
+  return dladdr(address, &about) && strstr(about.dli_fname, "libcirculant_mpi");
+}
+
+static void complain(const char *what) {
+  fprintf(stderr, "faults: %s\n", what);
+  _Exit(3);
+}
+
+static int is_victim(void) {
+  int rank;
+  PMPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  return rank == 1 || getenv("FAIL_EVERYWHERE");
+}
+
+static int is_due(const char *name, int *calls, int for_good) {
+  if (getenv("FORBID_WORK")) complain(name);
+  int nth = getenv(name) ? atoi(getenv(name)) : 0;
+  return nth && (++*calls == nth || (*calls > nth && (for_good || getenv("FAIL_EVERYWHERE"))));
+}
+
+int MPI_Pcontrol(int level, ...) {
+  if (open_requests) complain("the library left requests open");
+  is_armed = level && is_victim();
+  return MPI_SUCCESS;
+}
+
+int MPIX_Query_cuda_support(void) { return getenv("GPU") && is_victim(); }
+
+static int sends, receives, waits, allocations;
+
+#define START(name, buffer_type, variable, counter)                                                       \
+  int name(buffer_type buffer, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm, MPI_Request *request) { \
+    if (IS_LIBRARYS) {                                                                                    \
+      if (is_due(variable, &counter, 0)) return MPI_ERR_INTERN;                                           \
+      open_requests++;                                                                                    \
+    }                                                                                                     \
+    return NEXT(name)(buffer, count, type, peer, tag, comm, request);                                     \
+  }
+START(PMPI_Isend, const void *, "FAIL_SEND", sends)
+START(PMPI_Issend, const void *, "FAIL_SEND", sends)
+START(PMPI_Irecv, void *, "FAIL_RECEIVE", receives)
+
+int PMPI_Waitany(int count, MPI_Request *requests, int *index, MPI_Status *status) {
+  if (IS_LIBRARYS) {
+    if (is_due("FAIL_WAIT", &waits, 0)) return MPI_ERR_INTERN;
+    open_requests--;
+  }
+  return NEXT(PMPI_Waitany)(count, requests, index, status);
+}
+
+int PMPI_Wait(MPI_Request *request, MPI_Status *status) {
+  open_requests -= IS_LIBRARYS;
+  return NEXT(PMPI_Wait)(request, status);
+}
+
+int PMPI_Request_free(MPI_Request *request) {
+  open_requests -= IS_LIBRARYS;
+  return NEXT(PMPI_Request_free)(request);
+}
+
+int PMPI_Comm_group(MPI_Comm comm, MPI_Group *group) {
+  if (IS_LIBRARYS && getenv("FORBID_WORK")) complain("a context was made");
+  return NEXT(PMPI_Comm_group)(comm, group);
+}
+
+int PMPI_Reduce_local(const void *in, void *inout, int count, MPI_Datatype type, MPI_Op op) {
+  int code = NEXT(PMPI_Reduce_local)(in, inout, count, type, op);
+  if (getenv("CORRUPT") && (IS_LIBRARYS || (strcmp(getenv("CORRUPT"), "always") == 0 && is_victim()))) ((unsigned char *)inout)[2] ^= 0x40;
+  return code;
+}
+
+extern void *__libc_malloc(size_t), *__libc_memalign(size_t, size_t);
+
+void *malloc(size_t size) {
+  if (IS_LIBRARYS && getenv("FORBID_WORK")) complain("memory was allocated");
+  return __libc_malloc(size);
+}
+
+int posix_memalign(void **memory, size_t alignment, size_t size) {
+  if (IS_LIBRARYS && is_due("FAIL_MEMORY", &allocations, 1)) return ENOMEM;
+  return (*memory = __libc_memalign(alignment, size)) ? 0 : ENOMEM;
+}
+
+int MPI_Init(int *argc, char ***argv) {
+  if (getenv("ANNOUNCE")) puts("tool saw MPI_Init");
+  return PMPI_Init(argc, argv);
+}
+
+int MPI_Bcast(void *buffer, int count, MPI_Datatype type, int root, MPI_Comm comm) {
+  if (getenv("ANNOUNCE")) puts("tool saw MPI_Bcast");
+  return PMPI_Bcast(buffer, count, type, root, comm);
+}

@@ -1,0 +1,86 @@
+/* Runs the scenarios that the arguments name, and prints which paths they expected. */
+#include <sys/resource.h>
+
+#include "check.h"
+
+int world_rank, world_size;
+
+static struct {
+  const char *name;
+  void (*run)(void);
+  int is_bare;
+} scenarios[64];
+static int scenario_count;
+static _Atomic long expected[COLLECTIVES][2];
+
+void add(const char *name, void (*run)(void), int is_bare) {
+  scenarios[scenario_count].name = name;
+  scenarios[scenario_count].run = run;
+  scenarios[scenario_count++].is_bare = is_bare;
+}
+
+void fail(const char *file, int line, const char *what) {
+  fprintf(stderr, "rank %d: %s:%d: not true: %s\n", world_rank, file, line, what);
+  exit(1);
+}
+
+int rank_in(MPI_Comm comm) {
+  int rank;
+  MPI_Comm_rank(comm, &rank);
+  return rank;
+}
+
+int size_of(MPI_Comm comm) {
+  int size;
+  MPI_Comm_size(comm, &size);
+  return size;
+}
+
+int number_from_environment(const char *name, int otherwise) {
+  return getenv(name) ? atoi(getenv(name)) : otherwise;
+}
+
+long peak_kilobytes(void) {
+  struct rusage usage;
+  getrusage(RUSAGE_SELF, &usage);
+  return usage.ru_maxrss;
+}
+
+void expect(Path path, Collective collective, MPI_Comm comm) {
+  if (comm == MPI_COMM_NULL || rank_in(comm) == 0) expected[collective][path]++;
+}
+
+void start(int thread_level) {
+  int provided = MPI_THREAD_SINGLE;
+  if (thread_level == MPI_THREAD_SINGLE) MPI_Init(NULL, NULL);
+  else MPI_Init_thread(NULL, NULL, thread_level, &provided);
+  CHECK(provided >= thread_level);
+  world_rank = rank_in(WORLD);
+  world_size = size_of(WORLD);
+}
+
+void print_expectations(void) {
+  static const char *names[] = {"Bcast", "Reduce", "Allreduce", "Allgather", "Allgatherv",
+                                "Reduce_scatter_block", "Reduce_scatter"};
+  long totals[COLLECTIVES][2];
+  int has_world;
+  for (int c = 0; c < COLLECTIVES; c++) totals[c][OURS] = expected[c][OURS], totals[c][NATIVE] = expected[c][NATIVE];
+  MPI_Initialized(&has_world);
+  if (has_world) PMPI_Allreduce(MPI_IN_PLACE, totals, 2 * COLLECTIVES, MPI_LONG, MPI_SUM, WORLD);
+  for (int c = 0; c < COLLECTIVES && world_rank == 0; c++)
+    printf("expect MPI_%s %ld %ld\n", names[c], totals[c][OURS], totals[c][NATIVE]);
+  fflush(stdout);
+}
+
+int main(int argc, char **argv) {
+  for (int i = 1; i < argc; i++) {
+    int s = 0;
+    while (s < scenario_count && strcmp(scenarios[s].name, argv[i]) != 0) s++;
+    CHECK(s < scenario_count);
+    if (scenarios[s].is_bare) return scenarios[s].run(), 0;
+    if (i == 1) start(MPI_THREAD_SINGLE);
+    scenarios[s].run();
+  }
+  print_expectations();
+  return MPI_Finalize();
+}
