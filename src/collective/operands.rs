@@ -47,12 +47,15 @@ impl<'a> Operands<'a> {
                     || send.address != receive
                     || send.bytes() == 0)
         });
-        let written = self.written().iter().map(|buffer| buffer.count).sum();
+        let used = match self.send {
+            Some(_) => self.results().iter().map(|buffer| buffer.count).sum(),
+            None => self.total(),
+        };
         send_is_sound
             && if collective == Collective::Reduce && !is_root {
                 !in_place
             } else {
-                !receive.is_in_place() && private.accepts(self.array(receive, written))
+                !receive.is_in_place() && private.accepts(self.array(receive, used))
             }
     }
 

@@ -95,7 +95,7 @@ pub const TABLE: [Spec; 14] = [
         key: Key::MinSize,
         name: "MIN_SIZE",
         kind: Kind::Size { least: 0, most: usize::MAX, auto: false },
-        default: "64KiB",
+        default: "128KiB",
         help: "Under auto, a call whose whole vector is smaller goes native at once.",
     },
     Spec {

@@ -4,23 +4,34 @@
 //! whole pipeline is waiting for. The multiples are those that did best on both shaped and
 //! simulated links (see `docs/performance.md`).
 
-use crate::plan::{Direction, Message, Phase};
+use crate::plan::{Direction, Link, Message, Phase};
 
 #[derive(Clone, Copy)]
 pub struct Limits {
     pub window: usize,
     /// Whether there is just one share.
     pub is_rooted: bool,
+    /// The ranks of this node that use the network.
+    pub lanes: usize,
 }
 
 impl Limits {
     /// The messages like `message` that may be in flight on one link.
     pub fn in_flight(self, message: &Message) -> usize {
-        match (message.direction, message.phase) {
+        let is_spread = message.phase == Phase::Spread;
+        if self.is_rooted {
             // A broadcast is paced by its root, so receives cannot draw too much at once.
-            (Direction::Receive, Phase::Spread) if self.is_rooted => 4 * self.window,
-            _ => self.window,
+            return if is_spread && message.direction == Direction::Receive {
+                4 * self.window
+            } else {
+                self.window
+            };
         }
+        // Lanes share their node's link, and all-gathers have the most to send that is not yet wanted.
+        let lanes = if message.link == Link::Network { self.lanes } else { 1 };
+        let parts =
+            if is_spread && message.direction == Direction::Send { 2 * lanes } else { lanes };
+        (self.window / parts).max(self.window.min(2))
     }
 
     /// The rounds by which a partial result may be sent ahead of the oldest unfinished receive.

@@ -91,7 +91,11 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
             plan,
             rounds,
             steps_queued: 0,
-            limits: Limits { window, is_rooted: plan.blocks().owners().len() == 1 },
+            limits: Limits {
+                window,
+                is_rooted: plan.blocks().owners().len() == 1,
+                lanes: plan.lanes(),
+            },
             queues: std::array::from_fn(|_| Queue::new()),
             complete: Vec::new(),
             turns: vec![Turns::default(); plan.blocks().total()],
@@ -169,25 +173,31 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
         let index = queue_of(direction, link);
         let queue = &mut self.queues[index];
         let mut overtaken: SmallVec<[usize; 16]> = SmallVec::new();
+        // Only earlier messages count against the window, so a later one never holds this one up.
+        let mut in_flight = 0;
         for (position, entry) in queue.entries.iter_mut().enumerate() {
             let message = &entry.message;
-            // The first entry needs no room in the window, which later ones may have filled.
-            if (position > 0 && queue.active >= self.limits.in_flight(message))
-                || (message.phase == Phase::Combine && entry.step > horizon)
+            if in_flight >= self.limits.in_flight(message)
                 || overtaken.len() == self.limits.overtaken()
+                || (message.phase == Phase::Combine && entry.step > horizon)
             {
                 break;
             }
-            if !matches!(entry.state, State::Waiting) {
-                continue;
+            match entry.state {
+                State::Finished => {}
+                State::Started(_) | State::Complete(_) => in_flight += 1,
+                State::Waiting
+                    if overtaken.contains(&message.peer) || !entry.may_start(&self.turns) =>
+                {
+                    overtaken.push(message.peer);
+                }
+                State::Waiting => {
+                    let id = Id { queue: index, serial: queue.retired + position };
+                    entry.state =
+                        State::Started(transport.start(id, message, entry.turns[0] == 0)?);
+                    in_flight += 1;
+                }
             }
-            if overtaken.contains(&message.peer) || !entry.may_start(&self.turns) {
-                overtaken.push(message.peer);
-                continue;
-            }
-            let id = Id { queue: index, serial: queue.retired + position };
-            entry.state = State::Started(transport.start(id, message, entry.turns[0] == 0)?);
-            queue.active += 1;
         }
         Ok(())
     }

@@ -58,13 +58,11 @@ pub struct Queue<Transfer> {
     pub entries: VecDeque<Entry<Transfer>>,
     /// Entries that have left the front, which is the serial number of the first.
     pub retired: usize,
-    /// Entries that are started and not finished.
-    pub active: usize,
 }
 
 impl<Transfer> Queue<Transfer> {
     pub fn new() -> Self {
-        Self { entries: VecDeque::new(), retired: 0, active: 0 }
+        Self { entries: VecDeque::new(), retired: 0 }
     }
 
     pub fn entry(&mut self, serial: usize) -> &mut Entry<Transfer> {
@@ -75,9 +73,8 @@ impl<Transfer> Queue<Transfer> {
         self.entries.front().map(|entry| entry.step)
     }
 
-    /// Notes that an entry has been finished.
+    /// Drops the finished entries at the front.
     pub fn retire(&mut self) {
-        self.active -= 1;
         while self.entries.front().is_some_and(|entry| matches!(entry.state, State::Finished)) {
             self.entries.pop_front();
             self.retired += 1;

@@ -15,7 +15,7 @@ pub use scratch::{Pool, Slot};
 pub use store::{Data, Place};
 
 use crate::engine::{self, Id, Transport};
-use crate::mpi::{Address, Buffer, Comm, Completion, Error, Requests, Result};
+use crate::mpi::{Address, Buffer, Comm, Completion, Element, Error, Requests, Result};
 use crate::plan::{Direction, Flow, Message, Plan};
 use pace::Pace;
 use store::Store;
@@ -112,14 +112,18 @@ impl<'a> Exchange<'a> {
     }
 
     fn receive(&mut self, id: Id, message: &Message, first: bool) -> Result<Option<Slot>> {
-        let mut slot = None;
-        let space = self.store.destination(message, first).unwrap_or_else(|| {
-            let acquired = self.store.slot_for(message);
-            slot = self.note(acquired);
-            // With no room at all, a receive that truncates still takes the message off the sender.
-            slot.as_ref()
-                .map_or(self.nothing(), |slot| self.store.array(slot.address, message.length))
-        });
+        let (mut slot, packed) = (None, Element::packed());
+        let space = match self.store.destination(message, first) {
+            Some(destination) => destination,
+            None => match self.store.slot_for(message) {
+                Ok(room) => self.store.array(slot.insert(room).address, message.length),
+                Err(error) => {
+                    self.note::<()>(Err(error));
+                    let count = self.nothing().element.size * message.length;
+                    Buffer { address: scratch::bin(count).ok_or(error)?, count, element: &packed }
+                }
+            },
+        };
         // SAFETY: the slot is held until `finish`, and the engine keeps others off a destination.
         let receive =
             |requests: &mut Requests<Id>| unsafe { requests.receive(id, space, message.peer) };

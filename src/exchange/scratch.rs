@@ -31,6 +31,15 @@ pub struct Slot {
     pub address: Address,
 }
 
+/// Somewhere to receive `bytes` that nobody will read, when no memory can be had. A receive that
+/// truncates would not do: Open MPI writes the whole message regardless.
+pub fn bin(bytes: usize) -> Option<Address> {
+    const BYTES: usize = 4 << 20;
+    // Costs no memory until it is used.
+    static mut BIN: [u8; BYTES] = [0; BYTES];
+    (bytes <= BYTES).then(|| Address::new((&raw mut BIN).cast()))
+}
+
 /// One call's source of slots.
 pub struct Pool(Shelves);
 

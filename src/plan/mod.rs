@@ -103,6 +103,11 @@ impl<'a> Plan<'a> {
         self.blocks
     }
 
+    /// How many ranks of this node exchange blocks with other nodes.
+    pub fn lanes(&self) -> usize {
+        self.lanes.len().min(self.topology.neighbours.size())
+    }
+
     /// The rounds of `flow`, in order. Combining is spreading, reversed.
     pub fn rounds(&self, flow: Flow) -> impl Iterator<Item = (Phase, usize)> + use<> {
         let length = self.between.rounds().max(self.within.rounds() + self.lag);

@@ -11,6 +11,7 @@ pub use reason::Reason;
 use crate::config::{
     Algorithm, Collective, Cut, MOST_BLOCKS, Pattern, Settings, Situation, Tuning,
 };
+use crate::mpi::Vendor;
 
 /// A call, as far as all its ranks see it alike.
 #[derive(Clone, Copy, Debug)]
@@ -61,7 +62,12 @@ pub fn tuning(settings: &Settings, problem: &Problem, shape: &Shape) -> Tuning {
 }
 
 /// Our way to run `problem`, or why the MPI should.
-pub fn choose(problem: &Problem, shape: &Shape, tuning: &Tuning) -> Result<Choice, Reason> {
+pub fn choose(
+    vendor: Vendor,
+    problem: &Problem,
+    shape: &Shape,
+    tuning: &Tuning,
+) -> Result<Choice, Reason> {
     match tuning.algorithm {
         Algorithm::Native => Err(Reason::Setting),
         _ if problem.bytes < tuning.min_size => Err(Reason::Small),
@@ -69,7 +75,7 @@ pub fn choose(problem: &Problem, shape: &Shape, tuning: &Tuning) -> Result<Choic
             let has_levels = shape.nodes > 1 && shape.ranks_per_node > 1;
             let algorithm = if has_levels { Algorithm::Hierarchical } else { Algorithm::Flat };
             let choice = cut(algorithm, problem, shape, tuning);
-            model::judge(problem, shape, &choice).map(|()| choice)
+            model::judge(vendor, problem, shape, choice.block_size, choice.window).map(|()| choice)
         }
         forced => Ok(cut(forced, problem, shape, tuning)),
     }

@@ -17,6 +17,7 @@ cases! {
     same_signature_other_types on 5,
     datatype_kinds on 5,
     in_place on 3,
+    in_place_overlapping on 3,
     bottom on 3,
     bounds on 5,
     nothing_to_send on 3,
@@ -38,9 +39,8 @@ cases! {
 
 #[test]
 fn over_2_gib() {
-    verify_both(|algorithm| {
-        Job::scenarios(2, "over_2_gib").set("ALGORITHM", algorithm).set("BLOCK_SIZE", "1M")
-    });
+    // On two ranks the two algorithms have the same plan.
+    Job::scenarios(2, "over_2_gib").forcing("hierarchical").set("BLOCK_SIZE", "1M").verify();
 }
 
 #[test]

@@ -9,9 +9,9 @@ fn trial(scenarios: &str, algorithm: &str) -> Job {
 
 #[test]
 fn right_results_are_no_mismatch() {
-    for outcome in verify_both(|algorithm| {
-        trial("every_collective same_signature_other_types reused_handles", algorithm)
-    }) {
+    for outcome in
+        verify_both(|algorithm| trial("every_collective bottom reused_handles", algorithm))
+    {
         assert_eq!(outcome.total("compare/calls"), outcome.total("circulant_calls"));
         assert_eq!(outcome.total("compare/mismatches"), 0);
     }
@@ -21,7 +21,7 @@ fn right_results_are_no_mismatch() {
 fn a_reduction_in_place_gets_its_input_back() {
     // Debian's MPICH crashes in its own Reduce in place at other roots.
     let outcome = trial("in_place", "flat").env("ROOT", 0).verify();
-    assert_eq!((outcome.total("compare/calls"), outcome.total("compare/mismatches")), (7, 0));
+    assert_eq!((outcome.total("compare/calls"), outcome.total("compare/mismatches")), (6, 0));
 }
 
 #[test]

@@ -55,11 +55,11 @@ program bindings
   call MPI_Type_free(absolute, ierror)
 
   got(:) = own
-  if (me == 1) then
-    call MPI_Reduce(MPI_IN_PLACE, got, n, MPI_INTEGER, MPI_SUM, 1, comm IERROR)
+  if (me == 0) then
+    call MPI_Reduce(MPI_IN_PLACE, got, n, MPI_INTEGER, MPI_SUM, 0, comm IERROR)
     call check(all(got(:n) == sums(:n)), 'Reduce in place')
   else
-    call MPI_Reduce(own, got, n, MPI_INTEGER, MPI_SUM, 1, comm IERROR)
+    call MPI_Reduce(own, got, n, MPI_INTEGER, MPI_SUM, 0, comm IERROR)
   end if
 
   reals = own(:n)

@@ -64,9 +64,11 @@ SCENARIO(in_place) {
     t.root = number_from_environment("ROOT", 1);
     run(t);
   }
-  /* The result moves to the start over its own input; rank 1, with nothing to get, is not in place. */
-  counts[0] = 7, counts[2] = N;
-  Trial t = trial(SCATTER, WORLD, counts);
+}
+
+/* The result moves to the start over its own input; rank 1, with nothing to get, is not in place. */
+SCENARIO(in_place_overlapping) {
+  Trial t = trial(SCATTER, WORLD, (long[]){7, 0, N});
   t.in_place = world_rank != 1;
   run(t);
 }
@@ -181,12 +183,13 @@ SCENARIO(displacements) {
   munmap(memory, bytes);
 }
 
-/* For two ranks. Marks at a prime distance stand for the data, so most pages are never written. */
+/* For two ranks. Marks at a prime distance stand for the data. */
 SCENARIO(over_2_gib) {
   enum { STEP = 1000003 };
   long ints = (1L << 29) + 1, bytes = (1L << 31) + 10, half = bytes / 2;
   int *numbers = reserve(ints * sizeof(int) + 64);
   signed char *memory = (signed char *)numbers;
+  madvise(memory, ints * sizeof(int), MADV_HUGEPAGE);
   for (long i = ints - 1; i >= 0 && world_rank == 1; i -= STEP) numbers[i] = value(1, i);
   expect(OURS, BCAST, WORLD);
   MPI_Bcast(numbers, ints, MPI_INT, 1, WORLD);

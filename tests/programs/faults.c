@@ -4,7 +4,7 @@
  *
  *   FAIL_SEND, FAIL_RECEIVE, FAIL_WAIT=n   the nth such call fails; with FAIL_EVERYWHERE, all from it on
  *   FAIL_MEMORY=n                          scratch memory is refused from the nth request on
- *   CORRUPT=1                              every combination gets one bit wrong; with "always", whoever calls
+ *   CORRUPT=1                              every combination gets one byte wrong; with "always", whoever calls
  *   FORBID_WORK=1                          allocating or communicating ends the job
  *   GPU=1                                  the MPI claims to take CUDA buffers
  *   ANNOUNCE=1                             acts as a profiling tool that prints MPI_Init and MPI_Bcast */
@@ -90,7 +90,7 @@ int PMPI_Comm_group(MPI_Comm comm, MPI_Group *group) {
 
 int PMPI_Reduce_local(const void *in, void *inout, int count, MPI_Datatype type, MPI_Op op) {
   int code = NEXT(PMPI_Reduce_local)(in, inout, count, type, op);
-  if (getenv("CORRUPT") && (IS_LIBRARYS || (strcmp(getenv("CORRUPT"), "always") == 0 && is_victim()))) ((unsigned char *)inout)[2] ^= 0x40;
+  if (getenv("CORRUPT") && (IS_LIBRARYS || (strcmp(getenv("CORRUPT"), "always") == 0 && is_victim()))) ((unsigned char *)inout)[2] += 0x10;
   return code;
 }
 

@@ -105,12 +105,13 @@ SCENARIO(invalid_calls) {
   SAME_ERROR(REDUCE, MPI_Reduce, in, out, N, MPI_INT, MPI_SUM, world_size, comm);
   SAME_ERROR(ALLREDUCE, MPI_Allreduce, in, out, N, MPI_FLOAT, MPI_BAND, comm);
   SAME_ERROR(ALLREDUCE, MPI_Allreduce, in, out, N, MPI_INT, MPI_MAXLOC, comm);
-  SAME_ERROR(ALLREDUCE, MPI_Allreduce, in, in, N, MPI_INT, MPI_SUM, comm);
   SAME_ERROR(ALLGATHER, MPI_Allgather, in, -1, MPI_INT, out, N, MPI_INT, comm);
   SAME_ERROR(ALLGATHER, MPI_Allgather, in, N, MPI_DATATYPE_NULL, out, N, MPI_INT, comm);
   SAME_ERROR(ALLGATHERV, MPI_Allgatherv, in, 0, MPI_INT, out, negative, zeros, MPI_INT, comm);
   SAME_ERROR(SCATTER, MPI_Reduce_scatter, in, out, negative, MPI_INT, MPI_SUM, comm);
   SAME_ERROR(SCATTER_BLOCK, MPI_Reduce_scatter_block, in, out, N, MPI_DOUBLE, MPI_BXOR, comm);
+  MPI_Comm_set_errhandler(WORLD, handler); /* where Open MPI reports this one */
+  SAME_ERROR(ALLREDUCE, MPI_Allreduce, in, in, N, MPI_INT, MPI_SUM, comm);
   for (Collective c = 0; c < COLLECTIVES; c++) run_equal(c, comm, 0, N);
   MPI_Type_free(&uncommitted), MPI_Errhandler_free(&handler), MPI_Comm_free(&comm), free(in), free(out);
 }
