@@ -20,11 +20,11 @@ impl Limits {
     pub fn in_flight(self, message: &Message) -> usize {
         let is_spread = message.phase == Phase::Spread;
         if self.is_rooted {
-            // A broadcast is paced by its root, so receives cannot draw too much at once.
-            return if is_spread && message.direction == Direction::Receive {
-                4 * self.window
-            } else {
-                self.window
+            return match message.direction {
+                Direction::Send => self.window,
+                // A broadcast is paced by its root, so receives cannot draw too much at once.
+                Direction::Receive if is_spread => 4 * self.window,
+                Direction::Receive => (3 * self.window).div_ceil(4),
             };
         }
         // Lanes share their node's link, and all-gathers have the most to send that is not yet wanted.
@@ -36,8 +36,9 @@ impl Limits {
 
     /// The rounds by which a partial result may be sent ahead of the oldest unfinished receive.
     /// Many need no receive at all, and would otherwise fill the link long before they are wanted.
+    /// On hundreds of nodes the pipeline stalls unless this is over four times the receives in flight.
     pub fn lead(self) -> usize {
-        4 * self.window
+        5 * self.window
     }
 
     /// The waiting messages that a later one may overtake.

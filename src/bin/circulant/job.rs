@@ -52,14 +52,12 @@ impl Job {
         self.max(now() - start)
     }
 
-    /// The seconds that `work` takes its slowest rank, after a barrier. Collective.
-    pub fn time(&self, work: impl FnOnce()) -> Result<f64> {
+    /// What `work` gives, and the seconds that it takes its slowest rank after a barrier. Collective.
+    pub fn time<T>(&self, work: impl FnOnce() -> T) -> Result<(T, f64)> {
         // SAFETY: the communicator is live.
-        let barrier = || unsafe { mpi_sys::PMPI_Barrier(self.world.raw()) };
-        barrier();
+        unsafe { mpi_sys::PMPI_Barrier(self.world.raw()) };
         let start = now();
-        work();
-        self.since(start)
+        Ok((work(), self.since(start)?))
     }
 
     /// A progress bar of `steps`, which only rank 0 shows, and only on a terminal.

@@ -198,7 +198,7 @@ impl<'a> Workload<'a> {
                 };
             }
         });
-        Ok(seconds? / f64::from(calls))
+        Ok(seconds?.1 / f64::from(calls))
     }
 
     /// What `tuning`, or else the job's settings, make of the call. Collective.

@@ -19,8 +19,9 @@ use results::Measurement;
 pub struct Arguments {
     #[command(flatten)]
     selection: Selection,
-    /// Timed calls of each kind, after a warm-up [default: what fits in half a second, 3 to 201]
-    #[arg(long, short, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+    /// Timed calls of each kind after the checked one; with 0 that one is timed [default: what fits
+    /// in half a second, 3 to 201]
+    #[arg(long, short, value_name = "N")]
     iterations: Option<u32>,
     /// The rate of a node's link in Mbit/s, to show times as multiples of wire time
     #[arg(long, value_name = "MBIT", value_parser = clap::value_parser!(u32).range(1..))]
@@ -77,49 +78,25 @@ fn measure_all(job: &Job, arguments: &Arguments) -> Result<Vec<Measurement>> {
     Ok(all)
 }
 
-#[expect(
-    clippy::cast_possible_truncation,
-    clippy::cast_sign_loss,
-    reason = "small, positive counts"
-)]
 fn measure(job: &Job, case: Case, size: usize, arguments: &Arguments) -> Result<Measurement> {
     let mut workload = Workload::new(job, case, size)?;
-    let (_, native_is_right) = workload.checked(Way::Native)?;
+    let (first_native_seconds, native_is_right) = workload.checked(Way::Native)?;
+    let (decision, set_up_seconds) = job.time(|| workload.decision(None))?;
+    let (path, _, shape) = decision?;
     let (first_seconds, is_right) = workload.checked(Way::Preloaded)?;
-    let (path, _, shape) = workload.decision(None)?;
-
-    // Where both ways are the MPI's, the difference is nanoseconds, and shows only in a run of calls.
-    let is_short = path.is_err() && arguments.iterations.is_none();
-    let calls = if is_short {
-        (1e-4 / workload.time(Way::Native, 2)?).clamp(1.0, 1000.0) as u32
-    } else {
-        1
+    let (native_seconds, seconds) = match arguments.iterations {
+        Some(0) => (first_native_seconds, first_seconds),
+        iterations => time_in_turn(job, &mut workload, iterations, path.is_err())?,
     };
-    let (mut ours, mut native, start) = (Vec::new(), Vec::new(), now());
-    for iteration in 1.. {
-        // Each goes first every other time, so that neither always finds the other's warm caches.
-        let mut turns = [(Way::Native, &mut native), (Way::Preloaded, &mut ours)];
-        turns.rotate_left(iteration as usize % 2);
-        for (way, samples) in turns {
-            samples.push(workload.time(way, calls)?);
-        }
-        let is_enough = match arguments.iterations {
-            Some(iterations) => iteration == iterations,
-            None => iteration == 201 || (iteration >= 3 && job.since(start)? > 0.5),
-        };
-        if is_enough {
-            break;
-        }
-    }
     Ok(Measurement {
         case,
         size,
         bytes: workload.bytes(),
         shape,
         path,
-        seconds: median(&mut ours),
-        native_seconds: median(&mut native),
-        first_seconds,
+        seconds,
+        native_seconds,
+        first_seconds: set_up_seconds + first_seconds,
         wire_seconds: arguments
             .link_rate
             .map(|rate| wire_seconds(case, workload.bytes(), &shape, rate)),
@@ -127,6 +104,34 @@ fn measure(job: &Job, case: Case, size: usize, arguments: &Arguments) -> Result<
         is_right: is_right || (path.is_err() && !native_is_right),
         native_is_right,
     })
+}
+
+/// The median seconds of a native call, and of one through the library.
+fn time_in_turn(
+    job: &Job,
+    workload: &mut Workload,
+    iterations: Option<u32>,
+    goes_native: bool,
+) -> Result<(f64, f64)> {
+    // Where both ways end in the MPI they differ by nanoseconds, which shows only in a run of calls.
+    #[expect(clippy::cast_possible_truncation, clippy::cast_sign_loss, reason = "clamped")]
+    let calls = match goes_native && iterations.is_none() {
+        true => (1e-4 / workload.time(Way::Native, 2)?).clamp(1.0, 1000.0) as u32,
+        false => 1,
+    };
+    let (mut ours, mut native, start) = (Vec::new(), Vec::new(), now());
+    for iteration in 1..=iterations.unwrap_or(201) {
+        // Each goes first every other time, so that neither always finds the other's warm caches.
+        let mut turns = [(Way::Native, &mut native), (Way::Preloaded, &mut ours)];
+        turns.rotate_left(iteration as usize % 2);
+        for (way, samples) in turns {
+            samples.push(workload.time(way, calls)?);
+        }
+        if iterations.is_none() && iteration >= 3 && job.since(start)? > 0.5 {
+            break;
+        }
+    }
+    Ok((median(&mut native), median(&mut ours)))
 }
 
 /// The time that one link needs for the whole vector, or for 2(p − 1)/p of it in an Allreduce.
