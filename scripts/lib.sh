@@ -92,5 +92,10 @@ use_own_mpi() {
 
 # Runs the cargo command $1 on the release build for the MPI in use.
 cargo_for_mpi() {
+  if [[ ! -d $BUILD && -d $TARGET/openmpi/release ]]; then
+    # All but two crates are the same for every MPI.
+    cp -a "$TARGET/openmpi" "$BUILD"
+    cargo_for_mpi clean -q -p mpi-sys -p circulant-mpi
+  fi
   env -u MPI_PKG_CONFIG cargo "$1" --locked --release --manifest-path "$ROOT/Cargo.toml" --target-dir "$BUILD" "${@:2}"
 }

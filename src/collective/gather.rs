@@ -32,10 +32,11 @@ pub unsafe fn run(operands: &Operands, run: &Run) -> Result<(), Failure> {
         Some(Buffer { address, count: typed[share].bytes(), element: &packed })
     };
 
-    // SAFETY: the user's buffers are valid by the contract, and the staged parts are disjoint and
-    // as long as the shares that they stand for.
-    let copy = |from: Option<Buffer>, to: Option<Buffer>| {
-        from.zip(to).map_or(Ok(()), |(from, to)| unsafe { run.comm.copy(from, to) })
+    let copy = |from: Option<Buffer>, to: Option<Buffer>| match from.zip(to) {
+        // SAFETY: the user's buffers are valid by the contract, and the staged parts are disjoint
+        // and as long as the shares that they stand for.
+        Some((from, to)) => unsafe { run.comm.copy(from, to) },
+        None => Ok(()),
     };
     let prepared = staging.as_ref().map_err(|&error| error).and_then(|_| {
         let Some(own) = own else { return Ok(()) };

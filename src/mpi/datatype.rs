@@ -57,6 +57,7 @@ impl Datatype {
             check((calls().PMPI_Type_get_extent)(self.0, &raw mut bound, &raw mut extent))?;
             check((calls().PMPI_Type_get_true_extent)(self.0, &raw mut start, &raw mut span))?;
         }
+        #[allow(clippy::useless_conversion, reason = "`MPI_Aint` is `i64` in some MPIs")]
         let offset = |value| isize::try_from(value).map_err(|_| Error::internal());
         let size = self.size().ok_or_else(Error::internal)?;
         // An empty type has no data whose bounds could mean anything.

@@ -152,7 +152,7 @@ impl Job {
 
     /// Runs, and wants success, no warning, and each call on the path that the program expected.
     pub fn verify(self) -> Outcome {
-        self.reported().as_expected().warned(&[])
+        self.reported().took_expected_paths().warned(&[])
     }
 }
 
@@ -166,7 +166,7 @@ impl Outcome {
         self.exited(0)
     }
 
-    pub fn as_expected(self) -> Self {
+    pub fn took_expected_paths(self) -> Self {
         let lines: Vec<_> =
             self.stdout.lines().filter_map(|line| line.strip_prefix("expect ")).collect();
         assert_eq!(lines.len(), 7, "\n{}{}", self.stdout, self.stderr);

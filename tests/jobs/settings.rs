@@ -26,7 +26,7 @@ fn each_wrong_variable_gets_one_warning() {
         .set("BLOCK_SIZE", "large")
         .set("WINDOW", 1_000_000_000)
         .set("ALGORITM", "flat");
-    job.reported().as_expected().warned(&[
+    job.reported().took_expected_paths().warned(&[
         &["CIRCULANT_BLOCK_SIZE", "32K", "the default"],
         &["CIRCULANT_WINDOW", "using 64"],
         &["CIRCULANT_ALGORITM", "did you mean CIRCULANT_ALGORITHM?"],
@@ -37,14 +37,14 @@ fn each_wrong_variable_gets_one_warning() {
 fn absurdly_small_blocks_are_clamped() {
     let job = Job::scenarios(2, "memory").forcing("flat").set("BLOCK_SIZE", 0);
     job.reported()
-        .as_expected()
+        .took_expected_paths()
         .warned(&[&["CIRCULANT_BLOCK_SIZE", "using 1"], &["65536 blocks", "4KiB"]]);
 }
 
 #[test]
 fn rank_0s_settings_hold_for_all() {
     let forced = ["CIRCULANT_ALGORITHM=flat", "CIRCULANT_BLOCKS=7", "CIRCULANT_REPORT=report.json"];
-    let outcome = job().with_rank_0(&forced).run().succeeded().as_expected();
+    let outcome = job().with_rank_0(&forced).run().succeeded().took_expected_paths();
     outcome.warned(&[&[
         "rank 1",
         "CIRCULANT_ALGORITHM, CIRCULANT_BLOCKS, CIRCULANT_REPORT",

@@ -20,7 +20,7 @@ use clap::{Parser, Subcommand};
 
 /// Runs an MPI program's large collectives at the speed of the wire, without recompiling it.
 #[derive(Parser)]
-#[command(name = "circulant", version, max_term_width = 100, after_help = AFTER_HELP)]
+#[command(name = "circulant", version, max_term_width = 100, args_override_self = true, after_help = AFTER_HELP)]
 struct Arguments {
     #[command(subcommand)]
     command: Command,
