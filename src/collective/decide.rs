@@ -60,6 +60,9 @@ pub fn take(call: &Call, job: &Job, tuning: Option<Tuning>) -> Result<Taken, Ref
         if !op.is_defined_for(call.datatype) {
             Err(Reason::UndefinedOp)?;
         }
+        if !job.can_combine {
+            Err(Reason::NoReduceLocal)?;
+        }
         if !op.commutes().map_err(|_| Reason::Invalid)? {
             Err(Reason::NonCommutative)?;
         }

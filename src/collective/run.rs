@@ -19,17 +19,15 @@ impl Run<'_> {
     /// Runs the collective.
     pub fn execute(&self, operands: &Operands) -> Result<(), Error> {
         let run = if operands.call.op.is_some() { reduce::run } else { gather::run };
-        if self.context.channel.is_broken() {
+        let channel = &self.context.channel;
+        // Set for the length of the call, so that it also stays set after a panic.
+        if channel.set_in_doubt(true) {
             return Err(Error::elsewhere());
         }
         // SAFETY: a `Call` stands for valid buffers.
-        unsafe { run(operands, self) }.map_err(|failure| match failure {
-            Failure::Drained(error) => error,
-            Failure::Abandoned(error) => {
-                self.context.channel.mark_broken();
-                error
-            }
-        })
+        let outcome = unsafe { run(operands, self) };
+        channel.set_in_doubt(matches!(outcome, Err(Failure::Abandoned(_))));
+        outcome.map_err(|(Failure::Drained(error) | Failure::Abandoned(error))| error)
     }
 
     /// Cuts the shares into blocks, plans their way, and moves them.

@@ -20,7 +20,7 @@ static KEPT: AtomicUsize = AtomicUsize::new(0);
 pub struct Channel {
     /// Set by the first call that needs it; to `None` if some rank had none to spare.
     kept: OnceCell<Option<OwnedComm>>,
-    is_broken: AtomicBool,
+    is_in_doubt: AtomicBool,
 }
 
 /// A private communicator, for the length of one call.
@@ -57,13 +57,10 @@ impl Channel {
         Ok(made.filter(|_| is_forced).map(Lease::Temporary))
     }
 
-    /// Notes that a call left messages behind, which a later one would take for its own.
-    pub fn mark_broken(&self) {
-        self.is_broken.store(true, Relaxed);
-    }
-
-    pub fn is_broken(&self) -> bool {
-        self.is_broken.load(Relaxed)
+    /// Notes whether messages may be about, which a later call would take for its own. Gives the
+    /// previous state.
+    pub fn set_in_doubt(&self, is_in_doubt: bool) -> bool {
+        self.is_in_doubt.swap(is_in_doubt, Relaxed)
     }
 }
 

@@ -13,7 +13,7 @@ use once_cell::sync::OnceCell;
 
 use crate::config::{Collective, Key, Settings, Variables};
 use crate::log;
-use crate::mpi::{self, Comm, Error, Result};
+use crate::mpi::{self, Comm, Error, Op, Result};
 use crate::report::{Destination, Totals};
 
 /// The outcome of an agreement, the same on all of its ranks.
@@ -23,6 +23,8 @@ pub struct Job {
     pub floors: [usize; Collective::ALL.len()],
     /// Some rank's MPI takes GPU buffers, and the user has not ruled them out.
     pub device_memory: bool,
+    /// Whether every rank's MPI can combine two buffers for us.
+    pub can_combine: bool,
     /// Whether even a small call must be counted or logged.
     pub is_observed: bool,
     report: Option<Destination>,
@@ -103,16 +105,15 @@ impl Job {
         // Two names with one hash would cost speed, and nothing else.
         let node = BuildHasherDefault::<DefaultHasher>::new().hash_one(node).cast_signed();
         let differences = own.differences(&settings);
-        let ranks = comm.gather([
-            node,
-            i64::from(!differences.is_empty()),
-            mpi::accepts_device_memory().into(),
-        ])?;
+        let [differs, device, no_op] =
+            [!differences.is_empty(), mpi::accepts_device_memory(), !Op::can_combine()]
+                .map(i64::from);
+        let ranks = comm.gather([node, differs, device, no_op])?;
 
         if may_warn && rank == 0 {
             problems.iter().for_each(log::warn);
         }
-        if may_warn && ranks.iter().position(|&[_, differs, _]| differs != 0) == Some(comm.rank()?)
+        if may_warn && ranks.iter().position(|&[_, differs, ..]| differs != 0) == Some(comm.rank()?)
         {
             log::warn(format_args!(
                 "rank {rank} and rank 0 differ in {}; rank 0's settings hold for all. Does the \
@@ -127,7 +128,8 @@ impl Job {
         let job = Self {
             floors: Collective::ALL.map(|collective| settings.floor(collective)),
             device_memory: !settings.is_on(Key::HostBuffers)
-                && ranks.iter().any(|&[.., device]| device != 0),
+                && ranks.iter().any(|&[_, _, device, _]| device != 0),
+            can_combine: ranks.iter().all(|&[.., no_op]| no_op == 0),
             is_observed: report.is_some() || settings.is_on(Key::Log),
             nodes: ranks.iter().map(|&[node, ..]| node).collect(),
             report,

@@ -56,6 +56,7 @@ fn find(name: &str) -> Result<*mut c_void, String> {
 calls! {
     PMPI_Get_processor_name(*mut c_char, *mut c_int) -> c_int;
     PMPI_Wtime() -> f64;
+    PMPI_Initialized(*mut c_int) -> c_int;
 
     PMPI_Comm_rank(MPI_Comm, *mut c_int) -> c_int;
     PMPI_Comm_size(MPI_Comm, *mut c_int) -> c_int;

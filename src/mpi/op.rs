@@ -54,6 +54,15 @@ impl Op {
         Ok(output(|flag| unsafe { (calls().PMPI_Op_commutative)(self.0, flag) })? != 0)
     }
 
+    /// Whether [`Self::combine`] works in this process. Open MPI runs it on `MPI_COMM_SELF`, and
+    /// crashes if there is none because the program has only sessions.
+    pub fn can_combine() -> bool {
+        // SAFETY: it may be called at any time.
+        cfg!(not(family = "openmpi"))
+            || output(|flag| unsafe { (calls().PMPI_Initialized)(flag) })
+                .is_ok_and(|flag| flag != 0)
+    }
+
     /// Combines `from` into as many elements at `into`.
     ///
     /// # Safety

@@ -36,5 +36,6 @@ reasons! {
     UndefinedOp = "undefined_operation": "operation not defined for the type",
     DeviceMemory = "gpu_buffers": "the MPI accepts GPU buffers (see CIRCULANT_HOST_BUFFERS)",
     OtherJob = "spans_jobs": "communicator spans several jobs",
+    NoReduceLocal = "no_reduce_local": "this MPI cannot combine buffers without MPI_Init",
     NoResources = "no_resources": "no private communicator to spare",
 }

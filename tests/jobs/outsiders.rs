@@ -5,8 +5,10 @@ use crate::programs::{self, BUILT_FOR};
 
 #[test]
 #[ignore = "needs hpcc"]
-#[cfg(family = "openmpi")]
 fn hpcc_passes_its_own_checks() {
+    if env!("BUILT_WITH") != "mpicc.openmpi" {
+        return eprintln!("hpcc is linked to Debian's Open MPI");
+    }
     let script =
         "cp -n /usr/share/doc/hpcc/examples/_hpccinf.txt hpccinf.txt; hpcc && cat hpccoutf.txt";
     for algorithm in ["flat", "hierarchical"] {

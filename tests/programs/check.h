@@ -16,6 +16,8 @@ enum { N = 100003 };
 typedef enum { BCAST, REDUCE, ALLREDUCE, ALLGATHER, ALLGATHERV, SCATTER_BLOCK, SCATTER, COLLECTIVES } Collective;
 typedef enum { OURS, NATIVE } Path;
 
+static inline int gathers(Collective c) { return c == BCAST || c == ALLGATHER || c == ALLGATHERV; }
+
 #define WORLD MPI_COMM_WORLD
 extern int world_rank, world_size;
 
@@ -79,7 +81,9 @@ typedef struct {
 
 /* A trial on MPI_INT. */
 Trial trial(Collective collective, MPI_Comm comm, const long *counts);
-/* Runs it, expects our path, and checks every int in and around the buffers. */
+/* Runs it, and checks every int in and around the buffers. Expects our path, but for reductions
+ * that of `reduction_path`. */
+extern Path reduction_path;
 void run(Trial trial);
 /* Runs it with `count` ints for each rank. */
 void run_equal(Collective collective, MPI_Comm comm, int root, long count);

@@ -11,7 +11,7 @@ static void run_all(Layout send, Layout receive, long count, int has_reductions)
   for (int rank = 0; rank < world_size; rank++) counts[rank] = rank % 3 == 1 ? 0 : count;
   for (Collective c = 0; c < COLLECTIVES; c++)
     for (int in_place = 0; in_place < 2; in_place++) {
-      if (!has_reductions && c != BCAST && c != ALLGATHER && c != ALLGATHERV) continue;
+      if (!has_reductions && !gathers(c)) continue;
       run((Trial){c, WORLD, (c + in_place) % world_size, in_place, counts, 1, send, receive, USER_SUM});
     }
 }
@@ -242,10 +242,9 @@ SCENARIO(large_count_calls) {
     if (c == ALLGATHERV) MPI_Allgatherv_c(own, N, MPI_INT, all, counts, first, MPI_INT, WORLD);
     if (c == SCATTER_BLOCK) MPI_Reduce_scatter_block_c(own, all, N, MPI_INT, MPI_SUM, WORLD);
     if (c == SCATTER) MPI_Reduce_scatter_c(own, all, counts, MPI_INT, MPI_SUM, WORLD);
-    int gathers = c == BCAST || c == ALLGATHER || c == ALLGATHERV;
-    long length = c == REDUCE && world_rank ? 0 : gathers && c != BCAST ? total : N;
+    long length = c == REDUCE && world_rank ? 0 : gathers(c) && c != BCAST ? total : N;
     long before = c >= SCATTER_BLOCK ? first[world_rank] : 0;
-    for (long i = 0; i < length; i++) CHECK(all[i] == (gathers ? value(i / N, i % N) : sum_of_values(world_size, before + i)));
+    for (long i = 0; i < length; i++) CHECK(all[i] == (gathers(c) ? value(i / N, i % N) : sum_of_values(world_size, before + i)));
   }
   MPI_Type_free(&made_large), free(own), free(all);
 }

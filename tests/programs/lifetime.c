@@ -120,6 +120,9 @@ BARE_SCENARIO(session) {
   MPI_Session session;
   MPI_Group group;
   MPI_Comm comm;
+#ifdef OPEN_MPI
+  reduction_path = NATIVE; /* its MPI_Reduce_local needs MPI_Init */
+#endif
   MPI_Session_init(MPI_INFO_NULL, MPI_ERRORS_ARE_FATAL, &session);
   MPI_Group_from_session_pset(session, "mpi://WORLD", &group);
   MPI_Comm_create_from_group(group, "test", MPI_INFO_NULL, MPI_ERRORS_ARE_FATAL, &comm);

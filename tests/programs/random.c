@@ -44,7 +44,7 @@ SCENARIO(random_calls) {
       t.in_place = draw(&shared, 2);
       t.scattered = draw(&own, 2);
       t.op = draw(&shared, 3);
-      if (t.collective == BCAST || t.collective == ALLGATHER || t.collective == ALLGATHERV) {
+      if (gathers(t.collective)) {
         t.send = draw_layout(&own, GRAIN, draw(&own, 4));
         t.receive = draw_layout(&own, GRAIN, draw(&own, 4));
       } else if (t.op == USER_SUM) {

@@ -107,7 +107,7 @@ SCENARIO(invalid_calls) {
   SAME_ERROR(ALLREDUCE, MPI_Allreduce, in, out, N, MPI_INT, MPI_MAXLOC, comm);
   SAME_ERROR(ALLGATHER, MPI_Allgather, in, -1, MPI_INT, out, N, MPI_INT, comm);
   SAME_ERROR(ALLGATHER, MPI_Allgather, in, N, MPI_DATATYPE_NULL, out, N, MPI_INT, comm);
-  SAME_ERROR(ALLGATHERV, MPI_Allgatherv, in, 0, MPI_INT, out, negative, zeros, MPI_INT, comm);
+  SAME_ERROR(ALLGATHERV, MPI_Allgatherv, in, -1, MPI_INT, out, zeros, zeros, MPI_INT, comm);
   SAME_ERROR(SCATTER, MPI_Reduce_scatter, in, out, negative, MPI_INT, MPI_SUM, comm);
   SAME_ERROR(SCATTER_BLOCK, MPI_Reduce_scatter_block, in, out, N, MPI_DOUBLE, MPI_BXOR, comm);
   MPI_Comm_set_errhandler(WORLD, handler); /* where Open MPI reports this one */

@@ -114,12 +114,14 @@ Trial trial(Collective collective, MPI_Comm comm, const long *counts) {
   return (Trial){.collective = collective, .comm = comm, .counts = counts, .send = plain(), .receive = plain()};
 }
 
+Path reduction_path = OURS;
+
 void run(Trial t) {
   int me = rank_in(t.comm), p = size_of(t.comm), elements[p];
   for (int rank = 0; rank < p; rank++) elements[rank] = count_of(&t, rank) / t.receive.ints;
   t.scattered &= t.collective == ALLGATHERV;
-  expect(OURS, t.collective, t.comm);
-  (t.collective == BCAST || t.collective == ALLGATHER || t.collective == ALLGATHERV ? gather : reduce)(&t, me, p, elements);
+  expect(gathers(t.collective) ? OURS : reduction_path, t.collective, t.comm);
+  (gathers(t.collective) ? gather : reduce)(&t, me, p, elements);
 }
 
 void run_equal(Collective collective, MPI_Comm comm, int root, long count) {
