@@ -76,6 +76,7 @@ static int class_of(int code) {
 /* Makes a call through the library and straight to the MPI, and wants the same error from both. */
 #define SAME_ERROR(collective, function, ...)                          \
   do {                                                                 \
+    if (!checks_arguments) break;                                      \
     int before = handled, native = class_of(P##function(__VA_ARGS__)); \
     int calls = handled - before;                                      \
     CHECK(native != MPI_SUCCESS);                                      \
@@ -95,6 +96,11 @@ SCENARIO(invalid_calls) {
   MPI_Comm_create_errhandler(count_error, &handler);
   MPI_Comm_set_errhandler(comm, handler);
   MPI_Type_contiguous(2, MPI_INT, &uncommitted);
+  /* PyPI's MPICH is built without the checks, so it has no errors to compare with. */
+  int checks_arguments = PMPI_Bcast(in, 0, MPI_INT, world_size, comm) != MPI_SUCCESS;
+#ifdef OPEN_MPI
+  CHECK(checks_arguments);
+#endif
 
   SAME_ERROR(BCAST, MPI_Bcast, in, N, MPI_INT, world_size, comm);
   SAME_ERROR(BCAST, MPI_Bcast, in, N, MPI_INT, -7, comm);
