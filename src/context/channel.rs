@@ -46,15 +46,20 @@ impl Channel {
             Some(None) if !is_forced => return Ok(None),
             known => known.is_none(),
         };
-        let made = comm.private_copy().ok();
-        let [failed, crowded] = comm.any([made.is_none(), KEPT.load(Relaxed) >= MOST_KEPT])?;
-        let made = made.filter(|_| !failed);
-        if is_first && !failed && !crowded {
+        // The ranks choose a context id together, so if there is none, all of them fail.
+        let Ok(made) = comm.private_copy() else {
+            _ = self.kept.set(None);
+            return Ok(None);
+        };
+        // Not asked on `comm`: Intel MPI would set aside shared memory for as long as that lives.
+        if is_first && made.get().any([KEPT.load(Relaxed) >= MOST_KEPT])? == [false] {
             KEPT.fetch_add(1, Relaxed);
-            return Ok(self.kept.get_or_init(|| made).as_ref().map(|kept| Lease::Kept(kept.get())));
+            let kept = Lease::Kept(made.get());
+            _ = self.kept.set(Some(made));
+            return Ok(Some(kept));
         }
         _ = self.kept.set(None);
-        Ok(made.filter(|_| is_forced).map(Lease::Temporary))
+        Ok(is_forced.then_some(Lease::Temporary(made)))
     }
 
     /// Notes whether messages may be about, which a later call would take for its own. Gives the

@@ -53,15 +53,15 @@ fn order_matters() {
 
 #[test]
 fn short_lived_communicators() {
-    assert_eq!(
-        Job::scenarios(2, "short_lived_communicators").verify().total("native_reasons/small"),
-        100_000
-    );
+    let outcome = Job::scenarios(2, "short_lived_communicators").verify();
+    assert_eq!(outcome.total("native_reasons/small"), outcome.total("native_calls"));
 }
 
 #[test]
-#[cfg(family = "mpich")]
 fn no_communicator_left() {
+    if !BUILT_FOR.starts_with("MPICH") {
+        return eprintln!("{BUILT_FOR} has too many context ids to use them up");
+    }
     let outcome = Job::scenarios(2, "no_communicator_left").forcing("flat").verify();
     assert_eq!(outcome.total("native_reasons/no_resources"), 1);
 }

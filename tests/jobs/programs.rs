@@ -69,6 +69,8 @@ pub fn yielder() -> String {
 
 /// `binding` is as `bindings.F90` numbers them.
 pub fn fortran(name: &str, mpif90: &str, binding: u32) -> String {
-    let flags = [&format!("-DBINDING={binding}"), "-fallow-argument-mismatch", "-w"];
+    // Intel's wrapper does not find its own modules for this gfortran; for others this is no directory.
+    let modules = format!("-I{}", mpif90.replace("bin/mpif90", "include/mpi/gfortran/11.1.0"));
+    let flags = [&format!("-DBINDING={binding}"), &modules, "-fallow-argument-mismatch", "-w"];
     build(&format!("{name}-{binding}"), mpif90, &["tests/programs/bindings.F90"], &flags)
 }

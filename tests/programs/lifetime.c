@@ -52,6 +52,9 @@ SCENARIO(no_communicator_left) {
 
 static void churn(int turns, Path path) {
   long settled = 0;
+#ifdef I_MPI_VERSION
+  turns /= 50; /* it maps shared memory for each communicator, which is slow */
+#endif
   for (int turn = 0; turn < turns; turn++) {
     MPI_Comm comm;
     int sum;
