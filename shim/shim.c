@@ -23,12 +23,17 @@ enum {
   INTEGER = C_INTEGER | OTHER_INTEGER,
 };
 
-enum { MOST_TYPES = 64, OPERATIONS = 14 };
+enum { MOST_TYPES = 64, OPERATIONS = 14, COMMON_TYPES = 6 };
 
 struct predefined_type {
   MPI_Datatype handle;
   int group;
   int reals; /* floating-point numbers in one element */
+};
+
+struct sized_type {
+  MPI_Datatype handle;
+  size_t size;
 };
 
 struct predefined_op {
@@ -46,6 +51,7 @@ struct constants {
   int err_no_mem, err_intern, err_other;
   int named, dup, resized, contiguous, vector, hvector, indexed, hindexed, indexed_block,
       hindexed_block, structure, subarray, darray;
+  struct sized_type common[COMMON_TYPES];
   struct predefined_op ops[OPERATIONS];
   struct predefined_type types[MOST_TYPES];
 };
@@ -64,6 +70,10 @@ void circulant_constants(struct constants *out, void *(*lookup)(const char *)) {
       MPI_COMBINER_VECTOR, MPI_COMBINER_HVECTOR, MPI_COMBINER_INDEXED, MPI_COMBINER_HINDEXED,
       MPI_COMBINER_INDEXED_BLOCK, MPI_COMBINER_HINDEXED_BLOCK, MPI_COMBINER_STRUCT,
       MPI_COMBINER_SUBARRAY, MPI_COMBINER_DARRAY,
+      {
+          {MPI_DOUBLE, sizeof(double)}, {MPI_INT, sizeof(int)}, {MPI_FLOAT, sizeof(float)},
+          {MPI_BYTE, 1}, {MPI_CHAR, 1}, {MPI_LONG, sizeof(long)},
+      },
       {
           {MPI_SUM, INTEGER | FLOATING | COMPLEX}, {MPI_PROD, INTEGER | FLOATING | COMPLEX},
           {MPI_MAX, INTEGER | FLOATING}, {MPI_MIN, INTEGER | FLOATING},

@@ -110,7 +110,7 @@ impl Call {
 
     /// The bytes of the whole vector, with as few questions to the MPI as possible; `None` if the
     /// call is plainly none for us.
-    #[inline]
+    #[inline(always)]
     pub(super) fn bytes(&self) -> Option<usize> {
         let elements = match self.counts {
             Counts::Rooted { count, .. } | Counts::Total(count) => count,

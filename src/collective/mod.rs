@@ -28,7 +28,7 @@ use run::Run;
 /// Runs `call` our way or through `native`, and gives MPI's return code.
 ///
 /// The test here is all that a small call pays: no lock, no allocation, no communication.
-#[inline]
+#[inline(always)]
 pub fn dispatch(call: &Call, mut native: impl FnMut() -> c_int) -> c_int {
     if let Some(job) = Job::world().filter(|job| !job.is_observed) {
         let floor = job.floors[call.collective as usize];

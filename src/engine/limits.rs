@@ -1,4 +1,4 @@
-//! How far a rank runs ahead. Every limit is a multiple of the one window that users set.
+//! How far a rank runs ahead. Every limit grows with the one window that users set.
 //!
 //! Too little leaves links idle. Too much lets later blocks take bandwidth from the one that the
 //! whole pipeline is waiting for. The multiples are those that did best on both shaped and
@@ -13,6 +13,8 @@ pub struct Limits {
     pub is_rooted: bool,
     /// The ranks of this node that use the network.
     pub lanes: usize,
+    /// q, for the graph of the nodes.
+    pub depth: usize,
 }
 
 impl Limits {
@@ -36,9 +38,9 @@ impl Limits {
 
     /// The rounds by which a partial result may be sent ahead of the oldest unfinished receive.
     /// Many need no receive at all, and would otherwise fill the link long before they are wanted.
-    /// On hundreds of nodes the pipeline stalls unless this is over four times the receives in flight.
+    /// But a deep pipeline stalls unless this is over four times the receives in flight.
     pub fn lead(self) -> usize {
-        5 * self.window
+        3 * self.window + self.depth
     }
 
     /// The waiting messages that a later one may overtake.

@@ -95,6 +95,7 @@ impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, T
                 window,
                 is_rooted: plan.blocks().owners().len() == 1,
                 lanes: plan.lanes(),
+                depth: plan.depth(),
             },
             queues: std::array::from_fn(|_| Queue::new()),
             complete: Vec::new(),

@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::ptr::null_mut;
 
 use mpi_sys::{MPI_Comm, MPI_Group, MPI_Op};
+use once_cell::sync::OnceCell;
 
 use super::{
     Error, Result, SUCCESS, calls, check, constants, handle_from_word, int, natural, output,
@@ -37,6 +38,7 @@ impl Comm {
     }
 
     /// `MPI_COMM_WORLD`.
+    #[inline]
     pub fn world() -> Self {
         Self(constants().comm_world)
     }
@@ -74,15 +76,18 @@ impl Comm {
     /// The number of ranks in this process's group.
     #[inline]
     pub fn size(self) -> Result<usize> {
+        static OF_WORLD: OnceCell<usize> = OnceCell::new();
         // SAFETY: the handle is live.
-        natural(output(|size| unsafe { (calls().PMPI_Comm_size)(self.0, size) })?)
+        let ask = || natural(output(|size| unsafe { (calls().PMPI_Comm_size)(self.0, size) })?);
+        if self == Self::world() { OF_WORLD.get_or_try_init(ask).copied() } else { ask() }
     }
 
     /// Whether it is an intercommunicator.
     #[inline]
     pub fn is_inter(self) -> Result<bool> {
         // SAFETY: the handle is live.
-        Ok(output(|flag| unsafe { (calls().PMPI_Comm_test_inter)(self.0, flag) })? != 0)
+        let ask = || output(|flag| unsafe { (calls().PMPI_Comm_test_inter)(self.0, flag) });
+        Ok(self != Self::world() && ask()? != 0)
     }
 
     /// Passes `error` to the current error handler, and gives the code to return to the program.

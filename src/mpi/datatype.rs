@@ -41,6 +41,11 @@ impl Datatype {
     /// The bytes of data in one element, or `None` if this is no datatype.
     #[inline]
     pub fn size(self) -> Option<usize> {
+        let common = constants().common.iter().find(|common| common.handle == self.0);
+        common.map(|common| common.size).or_else(|| self.ask_size())
+    }
+
+    fn ask_size(self) -> Option<usize> {
         #[allow(clippy::cast_sign_loss, reason = "only its bits matter")]
         if self.0 == constants().type_null || self.0.0 as usize == 0 {
             return None;

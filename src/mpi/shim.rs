@@ -16,6 +16,12 @@ pub struct PredefinedType {
 }
 
 #[repr(C)]
+pub struct SizedType {
+    pub handle: MPI_Datatype,
+    pub size: usize,
+}
+
+#[repr(C)]
 pub struct PredefinedOp {
     pub handle: MPI_Op,
     pub groups: c_int,
@@ -62,6 +68,8 @@ pub struct Constants {
     pub err_intern: c_int,
     pub err_other: c_int,
     pub combiners: Combiners,
+    /// The types of most calls, so that a small one need not ask for their sizes.
+    pub common: [SizedType; 6],
     pub ops: [PredefinedOp; 14],
     pub types: [PredefinedType; 64],
 }

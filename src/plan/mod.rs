@@ -108,6 +108,11 @@ impl<'a> Plan<'a> {
         self.lanes.len().min(self.topology.neighbours.size())
     }
 
+    /// The most links that a block crosses between nodes.
+    pub fn depth(&self) -> usize {
+        self.topology.nodes.q()
+    }
+
     /// The rounds of `flow`, in order. Combining is spreading, reversed.
     pub fn rounds(&self, flow: Flow) -> impl Iterator<Item = (Phase, usize)> + use<> {
         let length = self.between.rounds().max(self.within.rounds() + self.lag);

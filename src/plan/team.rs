@@ -21,6 +21,10 @@ impl Team {
         self.skips.p()
     }
 
+    pub(super) fn q(&self) -> usize {
+        self.skips.q()
+    }
+
     /// The number of `member` in a broadcast from `root`.
     pub fn count_from(&self, root: usize, member: usize) -> usize {
         (member + self.size() - root) % self.size()
