@@ -7,7 +7,7 @@ use super::Call;
 use crate::config::{Algorithm, MOST_BLOCKS, Tuning, format_size};
 use crate::context::{Context, Job, Lease};
 use crate::log;
-use crate::mpi::{self, Error, Vendor};
+use crate::mpi::{self, Error, Family};
 use crate::select::{self, Choice, Reason};
 
 /// A call that is ours.
@@ -72,7 +72,7 @@ pub fn take(call: &Call, job: &Job, tuning: Option<Tuning>) -> Result<Taken, Ref
     }
     let context = Context::of(call.comm)?.ok_or(Reason::OtherJob)?;
     let tuning = tuning.unwrap_or_else(|| select::tuning(&job.settings, &problem, &context.shape));
-    let choice = select::choose(Vendor::BUILT, &problem, &context.shape, &tuning)?;
+    let choice = select::choose(Family::BUILT, &problem, &context.shape, &tuning)?;
     if choice.is_clamped {
         warn_of_clamping(problem.bytes, &choice);
     }

@@ -38,25 +38,6 @@ impl Family {
     }
 }
 
-/// Whose collectives we compete with.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Vendor {
-    OpenMpi,
-    Mpich,
-    Intel,
-    /// Ports of an older Open MPI's.
-    SimGrid,
-}
-
-impl Vendor {
-    pub const BUILT: Self = match (Family::BUILT, BUILT_FOR.as_bytes()) {
-        (Family::Mpich, [b'I', ..]) => Self::Intel,
-        (Family::Mpich, _) => Self::Mpich,
-        (Family::OpenMpi, _) => Self::OpenMpi,
-        (Family::SimGrid, _) => Self::SimGrid,
-    };
-}
-
 /// Fails with the name of the job's MPI, if that is of another family.
 pub fn check() -> Result<(), String> {
     match symbols::find(Family::BUILT.mark()) {

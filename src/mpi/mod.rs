@@ -22,7 +22,7 @@ use once_cell::sync::OnceCell;
 pub use buffer::{Address, Buffer};
 pub use comm::{Comm, OwnedComm};
 pub use datatype::{Datatype, Element};
-pub use family::{BUILT_FOR, Family, Vendor};
+pub use family::{BUILT_FOR, Family};
 pub use op::Op;
 pub use requests::{Completion, Requests};
 

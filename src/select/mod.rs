@@ -11,7 +11,7 @@ pub use reason::Reason;
 use crate::config::{
     Algorithm, Collective, Cut, MOST_BLOCKS, Pattern, Settings, Situation, Tuning,
 };
-use crate::mpi::Vendor;
+use crate::mpi::Family;
 
 /// A call, as far as all its ranks see it alike.
 #[derive(Clone, Copy, Debug)]
@@ -63,7 +63,7 @@ pub fn tuning(settings: &Settings, problem: &Problem, shape: &Shape) -> Tuning {
 
 /// Our way to run `problem`, or why the MPI should.
 pub fn choose(
-    vendor: Vendor,
+    family: Family,
     problem: &Problem,
     shape: &Shape,
     tuning: &Tuning,
@@ -75,7 +75,7 @@ pub fn choose(
             let has_levels = shape.nodes > 1 && shape.ranks_per_node > 1;
             let algorithm = if has_levels { Algorithm::Hierarchical } else { Algorithm::Flat };
             let choice = cut(algorithm, problem, shape, tuning);
-            model::judge(vendor, problem, shape, choice.block_size, choice.window).map(|()| choice)
+            model::judge(family, problem, shape, choice.block_size, choice.window).map(|()| choice)
         }
         forced => Ok(cut(forced, problem, shape, tuning)),
     }

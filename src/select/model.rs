@@ -5,7 +5,7 @@
 
 use super::{Problem, Reason, Shape};
 use crate::config::{Algorithm, Collective, Pattern, Tuning};
-use crate::mpi::Vendor;
+use crate::mpi::Family;
 
 /// α: 1.5 µs on a link of 100 Gbit/s.
 const ALPHA: f64 = 18_750.0;
@@ -44,30 +44,29 @@ pub fn blocks(algorithm: Algorithm, problem: &Problem, shape: &Shape, tuning: &T
 
 /// Whether to take `problem`, given our blocks and window.
 pub fn judge(
-    vendor: Vendor,
+    family: Family,
     problem: &Problem,
     shape: &Shape,
     block_size: usize,
     window: usize,
 ) -> Result<(), Reason> {
     if shape.nodes == 1 {
-        return wins_on_one_node(vendor, problem, shape).then_some(()).ok_or(Reason::OneNode);
+        return wins_on_one_node(family, problem, shape).then_some(()).ok_or(Reason::OneNode);
     }
     let call = Terms::of(problem, shape);
-    (MARGIN * call.ours(block_size as f64, window as f64) < call.native(vendor))
+    (MARGIN * call.ours(block_size as f64, window as f64) < call.native(family))
         .then_some(())
         .ok_or(Reason::NoGain)
 }
 
-/// Where we have measured a clear gain: two ranks, in reductions for which the MPI allocates and
-/// copies whole vectors.
-fn wins_on_one_node(vendor: Vendor, problem: &Problem, shape: &Shape) -> bool {
-    let least = match (vendor, problem.collective) {
-        (Vendor::OpenMpi, Collective::ReduceScatter | Collective::ReduceScatterBlock) => 1 << 20,
-        (Vendor::Mpich, Collective::Reduce) => 1 << 20,
-        _ => return false,
-    };
-    shape.ranks == 2 && problem.bytes >= least && problem.unit <= BLOCK_ON_ONE_NODE
+/// Where we have measured a clear gain in every release of a family: Open MPI's reduce-scatters on
+/// two ranks, for which it allocates and copies whole vectors.
+fn wins_on_one_node(family: Family, problem: &Problem, shape: &Shape) -> bool {
+    family == Family::OpenMpi
+        && matches!(problem.collective, Collective::ReduceScatter | Collective::ReduceScatterBlock)
+        && shape.ranks == 2
+        && problem.bytes >= 1 << 20
+        && problem.unit <= BLOCK_ON_ONE_NODE
 }
 
 struct Terms {
@@ -110,9 +109,9 @@ impl Terms {
     }
 
     /// The best of the textbook algorithms that MPIs of this kind use by default.
-    fn native(&self, vendor: Vendor) -> f64 {
+    fn native(&self, family: Family) -> f64 {
         let Self { collective, pattern, shape, m, foreign, q, .. } = *self;
-        let is_open_mpi = matches!(vendor, Vendor::OpenMpi | Vendor::SimGrid);
+        let is_open_mpi = family != Family::Mpich; // SimGrid has ports of its algorithms.
         // An algorithm that ignores nodes sends several ranks' messages over one link.
         let is_crowded = shape.ranks_per_node > 1
             && (is_open_mpi
@@ -137,7 +136,7 @@ impl Terms {
             // The MPICH family's is pipelined, and so as good for any counts.
             Collective::Allgather | Collective::Allgatherv => !is_open_mpi,
             Collective::ReduceScatter => is_even,
-            Collective::ReduceScatterBlock => is_even && vendor != Vendor::OpenMpi,
+            Collective::ReduceScatterBlock => is_even && family != Family::OpenMpi,
             _ => false,
         };
         let ring = (shape.ranks - 1) as f64 * ALPHA

@@ -1,5 +1,5 @@
 use super::*;
-use crate::mpi::Vendor;
+use crate::mpi::Family;
 
 const MIB: usize = 1 << 20;
 
@@ -18,7 +18,7 @@ fn defaults() -> Tuning {
 }
 
 /// The algorithm of `auto` for each of the nine rows of the benchmark, by its initial.
-fn rows(vendor: Vendor, bytes: usize, shape: Shape) -> String {
+fn rows(family: Family, bytes: usize, shape: Shape) -> String {
     use Collective::*;
     let rows = [
         (Bcast, None),
@@ -33,7 +33,7 @@ fn rows(vendor: Vendor, bytes: usize, shape: Shape) -> String {
     ];
     let initial = |(collective, times)| {
         let choice =
-            choose(vendor, &problem(collective, bytes, times, &shape), &shape, &defaults());
+            choose(family, &problem(collective, bytes, times, &shape), &shape, &defaults());
         &choice.map_or("-", |choice| choice.algorithm.name())[..1]
     };
     rows.map(initial).concat()
@@ -42,20 +42,20 @@ fn rows(vendor: Vendor, bytes: usize, shape: Shape) -> String {
 #[test]
 fn auto_takes_what_the_mpi_does_badly_and_leaves_the_rest() {
     for bytes in [4 * MIB, 40 * MIB] {
-        assert_eq!(rows(Vendor::OpenMpi, bytes, shape(17, 1)), "fff-fffff");
-        assert_eq!(rows(Vendor::OpenMpi, bytes, shape(6, 4)), "hhhhhhhhh");
-        assert_eq!(rows(Vendor::Mpich, bytes, shape(17, 1)), "fff----ff");
+        assert_eq!(rows(Family::OpenMpi, bytes, shape(17, 1)), "fff-fffff");
+        assert_eq!(rows(Family::OpenMpi, bytes, shape(6, 4)), "hhhhhhhhh");
+        assert_eq!(rows(Family::Mpich, bytes, shape(17, 1)), "fff----ff");
     }
-    assert_eq!(rows(Vendor::OpenMpi, 4 * MIB, shape(200, 1)), "fff-fffff");
-    assert_eq!(rows(Vendor::OpenMpi, 128 << 10, shape(17, 1)), "---------");
-    assert_eq!(rows(Vendor::OpenMpi, 64 * MIB, shape(2, 1)), "---------");
+    assert_eq!(rows(Family::OpenMpi, 4 * MIB, shape(200, 1)), "fff-fffff");
+    assert_eq!(rows(Family::OpenMpi, 128 << 10, shape(17, 1)), "---------");
+    assert_eq!(rows(Family::OpenMpi, 64 * MIB, shape(2, 1)), "---------");
 }
 
 #[test]
 fn on_one_node_auto_takes_only_what_was_measured() {
-    assert_eq!(rows(Vendor::OpenMpi, 16 * MIB, shape(1, 2)), "------fff");
-    assert_eq!(rows(Vendor::Intel, 16 * MIB, shape(1, 2)), "---------");
-    assert_eq!(rows(Vendor::OpenMpi, 16 * MIB, shape(1, 64)), "---------");
+    assert_eq!(rows(Family::OpenMpi, 16 * MIB, shape(1, 2)), "------fff");
+    assert_eq!(rows(Family::Mpich, 16 * MIB, shape(1, 2)), "---------");
+    assert_eq!(rows(Family::OpenMpi, 16 * MIB, shape(1, 64)), "---------");
 }
 
 #[test]
@@ -64,7 +64,7 @@ fn auto_leaves_a_reduction_that_cannot_be_cut() {
         shape(17, 1),
         Problem { collective: Collective::Reduce, bytes: MIB, largest: MIB, unit: MIB },
     );
-    assert_eq!(choose(Vendor::OpenMpi, &problem, &shape, &defaults()), Err(Reason::NoGain));
+    assert_eq!(choose(Family::OpenMpi, &problem, &shape, &defaults()), Err(Reason::NoGain));
 }
 
 #[test]
