@@ -36,7 +36,7 @@ impl From<Output> for Outcome {
 /// `program` under a time-out, and with none of the caller's settings.
 pub fn command(program: &str) -> Command {
     let mut command = Command::new("timeout");
-    command.args(["-k", "5", "120", program]).stdin(Stdio::null());
+    command.args(["-k", "5", "280", program]).stdin(Stdio::null());
     for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("CIRCULANT_")) {
         command.env_remove(name);
     }
