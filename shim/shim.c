@@ -1,15 +1,20 @@
-/* What mpi.h has only as macros, and what Rust has no type for. Mirrored in src/mpi/shim.rs. */
+/* What one family's mpi.h has only as macros. It is compiled once for each family that a build
+ * serves, with DESCRIBE naming the function. Mirrored in src/mpi/constants.rs. */
 #define WANT_REAL_COMMUNICATORS /* see scripts/lab/simgrid/mpi.h */
 #include <mpi.h>
 #include <stddef.h>
-#include <string.h>
+#include <stdint.h>
 
 /* Open MPI's handles are addresses of its globals. The library is not linked to an MPI, so they
  * are found by name, with the `lookup` that is in scope. */
 #ifdef OMPI_PREDEFINED_GLOBAL
 #undef OMPI_PREDEFINED_GLOBAL
-#define OMPI_PREDEFINED_GLOBAL(type, global) ((type)lookup(#global))
+#define OMPI_PREDEFINED_GLOBAL(type, global) ((type)lookup(scope, #global))
 #endif
+
+_Static_assert(sizeof(MPI_Aint) == 8 && sizeof(MPI_Count) == 8, "only 64-bit MPIs are supported");
+_Static_assert(sizeof(MPI_Status) <= 64 && MPI_MAX_PROCESSOR_NAME < 4096, "see src/mpi");
+_Static_assert(sizeof(MPI_Request) == sizeof(MPI_Datatype), "handles have one width");
 
 /* The groups of types by which the standard says where a predefined operation is defined. */
 enum {
@@ -21,110 +26,92 @@ enum {
   BYTE = 32,
   PAIR = 64,
   INTEGER = C_INTEGER | OTHER_INTEGER,
+  QUADRUPLE = 128, /* beside FLOATING or COMPLEX: its 16 bytes are no long double */
 };
 
-enum { MOST_TYPES = 64, OPERATIONS = 14, COMMON_TYPES = 6 };
+#define W(handle) ((intptr_t)(handle))
+#define ENTRY(handle, number) {W(handle), number}
 
-struct predefined_type {
-  MPI_Datatype handle;
-  int group;
-  int reals; /* floating-point numbers in one element */
-};
-
-struct sized_type {
-  MPI_Datatype handle;
-  size_t size;
-};
-
-struct predefined_op {
-  MPI_Op handle;
-  int groups;
+struct entry {
+  intptr_t handle;
+  size_t number;
 };
 
 struct constants {
-  MPI_Comm comm_world, comm_self, comm_null;
-  MPI_Datatype type_null, byte, packed, int_, int64;
-  MPI_Op op_null, sum, max;
-  MPI_Errhandler errors_return;
-  void *in_place, *bottom;
-  int proc_null, any_tag, undefined, ident;
+  size_t handle_bytes;
+  intptr_t comm_world, comm_self, comm_null, type_null, byte, packed, int_, int64, op_null, sum, max;
+  intptr_t errors_return, info_null, in_place, bottom;
+  int proc_null, tag_ub, thread_multiple;
   int err_no_mem, err_intern, err_other;
-  int named, dup, resized, contiguous, vector, hvector, indexed, hindexed, indexed_block,
-      hindexed_block, structure, subarray, darray;
-  struct sized_type common[COMMON_TYPES];
-  struct predefined_op ops[OPERATIONS];
-  struct predefined_type types[MOST_TYPES];
+  int dup, resized, contiguous, vector, hvector, indexed, hindexed, indexed_block, hindexed_block,
+      structure, subarray, darray, f90_integer, f90_real, f90_complex;
+  int order_c, distribute_block, distribute_cyclic, distribute_default;
+  struct entry common[6]; /* types, with their sizes */
+  struct entry ops[14];   /* with the groups that they are defined on */
+  struct entry types[64]; /* with their groups */
 };
 
-void circulant_constants(struct constants *out, void *(*lookup)(const char *)) {
-  (void)lookup;
+void DESCRIBE(struct constants *out, void *(*lookup)(void *, const char *), void *scope) {
+  (void)lookup, (void)scope;
   *out = (struct constants){
-      MPI_COMM_WORLD, MPI_COMM_SELF, MPI_COMM_NULL,
-      MPI_DATATYPE_NULL, MPI_BYTE, MPI_PACKED, MPI_INT, MPI_INT64_T,
-      MPI_OP_NULL, MPI_SUM, MPI_MAX,
-      MPI_ERRORS_RETURN,
-      MPI_IN_PLACE, MPI_BOTTOM,
-      MPI_PROC_NULL, MPI_ANY_TAG, MPI_UNDEFINED, MPI_IDENT,
+      sizeof(MPI_Request),
+      W(MPI_COMM_WORLD), W(MPI_COMM_SELF), W(MPI_COMM_NULL), W(MPI_DATATYPE_NULL), W(MPI_BYTE), W(MPI_PACKED),
+      W(MPI_INT), W(MPI_INT64_T), W(MPI_OP_NULL), W(MPI_SUM), W(MPI_MAX),
+      W(MPI_ERRORS_RETURN), W(MPI_INFO_NULL), W(MPI_IN_PLACE), W(MPI_BOTTOM),
+      MPI_PROC_NULL, MPI_TAG_UB, MPI_THREAD_MULTIPLE,
       MPI_ERR_NO_MEM, MPI_ERR_INTERN, MPI_ERR_OTHER,
-      MPI_COMBINER_NAMED, MPI_COMBINER_DUP, MPI_COMBINER_RESIZED, MPI_COMBINER_CONTIGUOUS,
-      MPI_COMBINER_VECTOR, MPI_COMBINER_HVECTOR, MPI_COMBINER_INDEXED, MPI_COMBINER_HINDEXED,
-      MPI_COMBINER_INDEXED_BLOCK, MPI_COMBINER_HINDEXED_BLOCK, MPI_COMBINER_STRUCT,
-      MPI_COMBINER_SUBARRAY, MPI_COMBINER_DARRAY,
+      MPI_COMBINER_DUP, MPI_COMBINER_RESIZED, MPI_COMBINER_CONTIGUOUS, MPI_COMBINER_VECTOR, MPI_COMBINER_HVECTOR,
+      MPI_COMBINER_INDEXED, MPI_COMBINER_HINDEXED, MPI_COMBINER_INDEXED_BLOCK, MPI_COMBINER_HINDEXED_BLOCK,
+      MPI_COMBINER_STRUCT, MPI_COMBINER_SUBARRAY, MPI_COMBINER_DARRAY,
+      MPI_COMBINER_F90_INTEGER, MPI_COMBINER_F90_REAL, MPI_COMBINER_F90_COMPLEX,
+      MPI_ORDER_C, MPI_DISTRIBUTE_BLOCK, MPI_DISTRIBUTE_CYCLIC, MPI_DISTRIBUTE_DFLT_DARG,
       {
-          {MPI_DOUBLE, sizeof(double)}, {MPI_INT, sizeof(int)}, {MPI_FLOAT, sizeof(float)},
-          {MPI_BYTE, 1}, {MPI_CHAR, 1}, {MPI_LONG, sizeof(long)},
+          ENTRY(MPI_DOUBLE, sizeof(double)), ENTRY(MPI_INT, sizeof(int)), ENTRY(MPI_FLOAT, sizeof(float)),
+          ENTRY(MPI_BYTE, 1), ENTRY(MPI_CHAR, 1), ENTRY(MPI_LONG, sizeof(long)),
       },
       {
-          {MPI_SUM, INTEGER | FLOATING | COMPLEX}, {MPI_PROD, INTEGER | FLOATING | COMPLEX},
-          {MPI_MAX, INTEGER | FLOATING}, {MPI_MIN, INTEGER | FLOATING},
-          {MPI_LAND, C_INTEGER | LOGICAL}, {MPI_LOR, C_INTEGER | LOGICAL},
-          {MPI_LXOR, C_INTEGER | LOGICAL},
-          {MPI_BAND, INTEGER | BYTE}, {MPI_BOR, INTEGER | BYTE}, {MPI_BXOR, INTEGER | BYTE},
-          {MPI_MAXLOC, PAIR}, {MPI_MINLOC, PAIR},
-          {MPI_REPLACE, 0}, {MPI_NO_OP, 0},
+          ENTRY(MPI_SUM, INTEGER | FLOATING | COMPLEX), ENTRY(MPI_PROD, INTEGER | FLOATING | COMPLEX),
+          ENTRY(MPI_MAX, INTEGER | FLOATING), ENTRY(MPI_MIN, INTEGER | FLOATING),
+          ENTRY(MPI_LAND, C_INTEGER | LOGICAL), ENTRY(MPI_LOR, C_INTEGER | LOGICAL),
+          ENTRY(MPI_LXOR, C_INTEGER | LOGICAL),
+          ENTRY(MPI_BAND, INTEGER | BYTE), ENTRY(MPI_BOR, INTEGER | BYTE), ENTRY(MPI_BXOR, INTEGER | BYTE),
+          ENTRY(MPI_MAXLOC, PAIR), ENTRY(MPI_MINLOC, PAIR),
+          ENTRY(MPI_REPLACE, 0), ENTRY(MPI_NO_OP, 0),
       },
       {
-#define EXACT(type, group) {type, group, 0}
-          {MPI_DOUBLE, FLOATING, 1}, {MPI_FLOAT, FLOATING, 1}, {MPI_LONG_DOUBLE, FLOATING, 1},
-          {MPI_DOUBLE_PRECISION, FLOATING, 1}, {MPI_REAL, FLOATING, 1},
-          {MPI_C_DOUBLE_COMPLEX, COMPLEX, 2}, {MPI_C_FLOAT_COMPLEX, COMPLEX, 2},
-          {MPI_C_LONG_DOUBLE_COMPLEX, COMPLEX, 2},
-          {MPI_CXX_DOUBLE_COMPLEX, COMPLEX, 2}, {MPI_CXX_FLOAT_COMPLEX, COMPLEX, 2},
-          {MPI_DOUBLE_COMPLEX, COMPLEX, 2}, {MPI_COMPLEX, COMPLEX, 2},
-          EXACT(MPI_INT, C_INTEGER), EXACT(MPI_UNSIGNED, C_INTEGER),
-          EXACT(MPI_LONG, C_INTEGER), EXACT(MPI_UNSIGNED_LONG, C_INTEGER),
-          EXACT(MPI_LONG_LONG, C_INTEGER), EXACT(MPI_UNSIGNED_LONG_LONG, C_INTEGER),
-          EXACT(MPI_SHORT, C_INTEGER), EXACT(MPI_UNSIGNED_SHORT, C_INTEGER),
-          EXACT(MPI_SIGNED_CHAR, C_INTEGER), EXACT(MPI_UNSIGNED_CHAR, C_INTEGER),
-          EXACT(MPI_INT8_T, C_INTEGER), EXACT(MPI_UINT8_T, C_INTEGER),
-          EXACT(MPI_INT16_T, C_INTEGER), EXACT(MPI_UINT16_T, C_INTEGER),
-          EXACT(MPI_INT32_T, C_INTEGER), EXACT(MPI_UINT32_T, C_INTEGER),
-          EXACT(MPI_INT64_T, C_INTEGER), EXACT(MPI_UINT64_T, C_INTEGER),
-          EXACT(MPI_INTEGER, OTHER_INTEGER), EXACT(MPI_AINT, OTHER_INTEGER),
-          EXACT(MPI_OFFSET, OTHER_INTEGER), EXACT(MPI_COUNT, OTHER_INTEGER),
-          EXACT(MPI_C_BOOL, LOGICAL), EXACT(MPI_CXX_BOOL, LOGICAL), EXACT(MPI_LOGICAL, LOGICAL),
-          EXACT(MPI_BYTE, BYTE),
-          EXACT(MPI_DOUBLE_INT, PAIR), EXACT(MPI_FLOAT_INT, PAIR), EXACT(MPI_LONG_INT, PAIR),
-          EXACT(MPI_SHORT_INT, PAIR), EXACT(MPI_LONG_DOUBLE_INT, PAIR), EXACT(MPI_2INT, PAIR),
-          EXACT(MPI_2REAL, PAIR), EXACT(MPI_2DOUBLE_PRECISION, PAIR), EXACT(MPI_2INTEGER, PAIR),
-#if defined MPI_REAL4 && defined MPI_REAL8 /* Fortran's sized types are optional */
-          {MPI_REAL4, FLOATING, 1}, {MPI_REAL8, FLOATING, 1},
+          ENTRY(MPI_DOUBLE, FLOATING), ENTRY(MPI_FLOAT, FLOATING), ENTRY(MPI_LONG_DOUBLE, FLOATING),
+          ENTRY(MPI_DOUBLE_PRECISION, FLOATING), ENTRY(MPI_REAL, FLOATING),
+          ENTRY(MPI_C_DOUBLE_COMPLEX, COMPLEX), ENTRY(MPI_C_FLOAT_COMPLEX, COMPLEX),
+          ENTRY(MPI_C_LONG_DOUBLE_COMPLEX, COMPLEX),
+          ENTRY(MPI_CXX_DOUBLE_COMPLEX, COMPLEX), ENTRY(MPI_CXX_FLOAT_COMPLEX, COMPLEX),
+          ENTRY(MPI_DOUBLE_COMPLEX, COMPLEX), ENTRY(MPI_COMPLEX, COMPLEX),
+          ENTRY(MPI_INT, C_INTEGER), ENTRY(MPI_UNSIGNED, C_INTEGER),
+          ENTRY(MPI_LONG, C_INTEGER), ENTRY(MPI_UNSIGNED_LONG, C_INTEGER),
+          ENTRY(MPI_LONG_LONG, C_INTEGER), ENTRY(MPI_UNSIGNED_LONG_LONG, C_INTEGER),
+          ENTRY(MPI_SHORT, C_INTEGER), ENTRY(MPI_UNSIGNED_SHORT, C_INTEGER),
+          ENTRY(MPI_SIGNED_CHAR, C_INTEGER), ENTRY(MPI_UNSIGNED_CHAR, C_INTEGER),
+          ENTRY(MPI_INT8_T, C_INTEGER), ENTRY(MPI_UINT8_T, C_INTEGER),
+          ENTRY(MPI_INT16_T, C_INTEGER), ENTRY(MPI_UINT16_T, C_INTEGER),
+          ENTRY(MPI_INT32_T, C_INTEGER), ENTRY(MPI_UINT32_T, C_INTEGER),
+          ENTRY(MPI_INT64_T, C_INTEGER), ENTRY(MPI_UINT64_T, C_INTEGER),
+          ENTRY(MPI_INTEGER, OTHER_INTEGER), ENTRY(MPI_AINT, OTHER_INTEGER),
+          ENTRY(MPI_OFFSET, OTHER_INTEGER), ENTRY(MPI_COUNT, OTHER_INTEGER),
+          ENTRY(MPI_C_BOOL, LOGICAL), ENTRY(MPI_CXX_BOOL, LOGICAL), ENTRY(MPI_LOGICAL, LOGICAL),
+          ENTRY(MPI_BYTE, BYTE),
+          ENTRY(MPI_DOUBLE_INT, PAIR), ENTRY(MPI_FLOAT_INT, PAIR), ENTRY(MPI_LONG_INT, PAIR),
+          ENTRY(MPI_SHORT_INT, PAIR), ENTRY(MPI_LONG_DOUBLE_INT, PAIR), ENTRY(MPI_2INT, PAIR),
+          ENTRY(MPI_2REAL, PAIR), ENTRY(MPI_2DOUBLE_PRECISION, PAIR), ENTRY(MPI_2INTEGER, PAIR),
+  /* Fortran's sized types are optional. Open MPI has a global for each, whatever its header says. */
+#if defined OPEN_MPI && !defined MPI_ABI_VERSION
+#define SIZED(NAME, name, group) {W(lookup(scope, "ompi_mpi_" #name)), group}
+#else
+#define SIZED(NAME, name, group) ENTRY(MPI_##NAME, group)
 #endif
-#if defined MPI_COMPLEX8 && defined MPI_COMPLEX16
-          {MPI_COMPLEX8, COMPLEX, 2}, {MPI_COMPLEX16, COMPLEX, 2},
-#endif
-#if defined MPI_INTEGER1 && defined MPI_INTEGER2 && defined MPI_INTEGER4 && defined MPI_INTEGER8
-          EXACT(MPI_INTEGER1, OTHER_INTEGER), EXACT(MPI_INTEGER2, OTHER_INTEGER),
-          EXACT(MPI_INTEGER4, OTHER_INTEGER), EXACT(MPI_INTEGER8, OTHER_INTEGER),
-#endif
+          SIZED(REAL4, real4, FLOATING), SIZED(REAL8, real8, FLOATING), SIZED(REAL16, real16, FLOATING | QUADRUPLE),
+          SIZED(COMPLEX8, complex8, COMPLEX), SIZED(COMPLEX16, complex16, COMPLEX),
+          SIZED(COMPLEX32, complex32, COMPLEX | QUADRUPLE),
+          SIZED(INTEGER1, integer1, OTHER_INTEGER), SIZED(INTEGER2, integer2, OTHER_INTEGER),
+          SIZED(INTEGER4, integer4, OTHER_INTEGER), SIZED(INTEGER8, integer8, OTHER_INTEGER),
       },
   };
-}
-
-/* The difference of two long doubles, which need not be aligned. */
-double circulant_long_double_difference(const void *left, const void *right) {
-  long double a, b;
-  memcpy(&a, left, sizeof a);
-  memcpy(&b, right, sizeof b);
-  return a == b || (a != a && b != b) ? 0 : (double)(a - b);
 }

@@ -4,29 +4,50 @@
 //! collectives; see `LD_PRELOAD.md`. Its Rust interface is [`schedule`], which needs no MPI when
 //! the default features are off.
 
+// Parts of the modules below serve only the tool.
+#![cfg_attr(not(feature = "tool"), allow(dead_code, unused_imports))]
+
 pub mod schedule;
 
 // A module imports only from those listed before it.
-#[cfg_attr(not(feature = "mpi"), allow(dead_code, unused_imports))]
 mod plan;
 
-#[cfg_attr(not(feature = "mpi"), allow(dead_code))]
 mod engine;
+
+mod layout;
+
+#[cfg(feature = "mpi")]
+mod sync;
 
 #[cfg(feature = "mpi")]
 mod log;
 
 #[cfg(feature = "mpi")]
-mod mpi;
+mod files;
 
 #[cfg(feature = "mpi")]
-mod exchange;
+mod units;
+
+#[cfg(feature = "mpi")]
+mod network;
 
 #[cfg(feature = "mpi")]
 mod config;
 
 #[cfg(feature = "mpi")]
 mod select;
+
+#[cfg(feature = "mpi")]
+mod planner;
+
+#[cfg(feature = "mpi")]
+mod learn;
+
+#[cfg(feature = "mpi")]
+mod mpi;
+
+#[cfg(feature = "mpi")]
+mod exchange;
 
 #[cfg(feature = "mpi")]
 mod report;
@@ -45,14 +66,30 @@ mod interpose;
 #[cfg(feature = "tool")]
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::collective::tool::{decide, run_as};
-    pub use crate::collective::{Call, Counts, Numbers};
+    pub use crate::collective::tool::{Overview, Step, follow, overview, problem};
+    pub use crate::collective::{Arguments, Call, Contribution, Counts, Language, Numbers};
     pub use crate::config::{
-        Algorithm, Collective, Cut, FORMAT_VERSION, Key, Pattern, Settings, Source, Spec, TABLE,
-        Tuning, format_size, parse_range, parse_size,
+        Algorithm, Collective, Layer, Named, Pattern, Settings, Source, Spec, TABLE, Variables,
     };
-    pub use crate::context::cache_bytes;
-    pub use crate::mpi::{Address, BUILT_FOR, Comm, Datatype, Family, Op, bind, launch_rank, now};
-    pub use crate::plan::{Direction, Team};
-    pub use crate::select::{Choice, Reason, Shape};
+    pub use crate::engine::{Aliasing, Hollow, run as run_program};
+    pub use crate::files::{anchored, check_writable, replace as replace_file};
+    pub use crate::interpose::collectives::{
+        MPI_Allgather, MPI_Allgatherv, MPI_Allreduce, MPI_Bcast, MPI_Reduce, MPI_Reduce_scatter,
+        MPI_Reduce_scatter_block,
+    };
+    pub use crate::interpose::start::MPI_Init;
+    pub use crate::learn::{
+        Candidate, Finding, MOST_RUNS, Sample, Search, Verdict, add_to_file, check_file, median,
+        sizes_around,
+    };
+    pub use crate::mpi::loader::Scope;
+    pub use crate::mpi::{
+        Address, BUILT_FOR, Comm, Datatype, Family, Mailbox, Op, Peer, Requests,
+        current as current_mpi, launch_rank, now,
+    };
+    pub use crate::network::{Fabric, Network, detect as detect_network};
+    pub use crate::plan::{Broadcast, Direction};
+    pub use crate::planner::{Owners, Planner, Request};
+    pub use crate::select::{Choice, Machine, Problem, Reason, Shape, Vendor};
+    pub use crate::units::{doubt, format_size, parse_range, parse_rate, parse_size, whole};
 }

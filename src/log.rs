@@ -1,12 +1,12 @@
 //! All that the library says, on stderr: warnings, and the lines that `CIRCULANT_LOG` asks for.
 
-use std::fmt::{self, Display};
-use std::io::Write;
+use std::fmt::{self, Display, Write as _};
+use std::io::Write as _;
 
+use tracing::field::Field;
+use tracing::span::{Attributes, Id, Record};
+use tracing::{Event, Metadata, Subscriber};
 use tracing_subscriber::filter::Targets;
-use tracing_subscriber::fmt::format::Writer;
-use tracing_subscriber::fmt::time::FormatTime;
-use tracing_subscriber::prelude::*;
 
 /// Writes `text` at once, so that ranks do not interleave. A closed stderr is not our problem.
 pub fn print(text: &str) {
@@ -18,20 +18,42 @@ pub fn warn(problem: impl Display) {
     print(&format!("circulant-mpi: warning: {problem}\n"));
 }
 
-/// Starts each line, in the place of a time stamp.
-struct Rank(usize);
+/// Prints events. The usual subscribers keep thread-local buffers, which are gone by the time that an
+/// exit handler calls MPI.
+struct Lines {
+    filter: Targets,
+    rank: usize,
+}
 
-impl FormatTime for Rank {
-    fn format_time(&self, line: &mut Writer<'_>) -> fmt::Result {
-        write!(line, "circulant-mpi: rank {}:", self.0)
+impl Subscriber for Lines {
+    fn enabled(&self, about: &Metadata<'_>) -> bool {
+        self.filter.would_enable(about.target(), about.level())
     }
+
+    fn event(&self, event: &Event<'_>) {
+        let about = event.metadata();
+        let mut line =
+            format!("circulant-mpi: rank {}: {} {}:", self.rank, about.level(), about.target());
+        event.record(&mut |field: &Field, value: &dyn fmt::Debug| {
+            _ = match field.name() {
+                "message" => write!(line, " {value:?}"),
+                name => write!(line, " {name}={value:?}"),
+            };
+        });
+        print(&(line + "\n"));
+    }
+
+    // The library opens no spans.
+    fn new_span(&self, _: &Attributes<'_>) -> Id {
+        Id::from_u64(1)
+    }
+    fn record(&self, _: &Id, _: &Record<'_>) {}
+    fn record_follows_from(&self, _: &Id, _: &Id) {}
+    fn enter(&self, _: &Id) {}
+    fn exit(&self, _: &Id) {}
 }
 
 /// Sends the events that pass `filter` to stderr. Only the first call counts.
 pub fn start(filter: Targets, rank: usize) {
-    let lines =
-        tracing_subscriber::fmt::layer().with_writer(std::io::stderr).with_timer(Rank(rank));
-    _ = tracing::subscriber::set_global_default(
-        tracing_subscriber::registry().with(lines).with(filter),
-    );
+    _ = tracing::subscriber::set_global_default(Lines { filter, rank });
 }

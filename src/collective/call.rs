@@ -4,6 +4,7 @@ use std::ffi::c_int;
 
 use crate::config::Collective;
 use crate::mpi::{Address, Comm, Datatype, Op};
+use crate::planner::Owners;
 use crate::select::{Problem, Reason};
 
 /// An array argument with a number for each rank.
@@ -16,7 +17,7 @@ pub enum Numbers {
 }
 
 impl Numbers {
-    fn is_null(self) -> bool {
+    pub(crate) fn is_null(self) -> bool {
         match self {
             Self::Ints(array) => array.is_null(),
             Self::Large(array) => array.is_null(),
@@ -26,7 +27,7 @@ impl Numbers {
     /// # Safety
     /// The array has an entry for `rank`.
     #[inline]
-    unsafe fn get(self, rank: usize) -> i64 {
+    pub(crate) unsafe fn get(self, rank: usize) -> i64 {
         // SAFETY: by the contract.
         unsafe {
             match self {
@@ -47,7 +48,7 @@ pub enum Counts {
         /// Its elements.
         count: i64,
     },
-    /// So many in all, which we share out evenly.
+    /// So many in all, which nobody owns.
     Total(i64),
     /// Each rank owns so many.
     Each(i64),
@@ -55,57 +56,75 @@ pub enum Counts {
     Listed(Numbers, Option<Numbers>),
 }
 
-/// The elements that one rank owns.
+/// What a rank contributes, as far as the arguments say it apart from the whole vector.
 #[derive(Clone, Copy, Debug)]
-pub(super) struct Share {
-    pub owner: usize,
-    pub count: usize,
-    /// Where they start in the whole vector's buffer, in elements.
-    pub first: isize,
+pub enum Contribution {
+    /// `MPI_Bcast` has only one buffer.
+    Implied,
+    /// A reduction's operand, of the vector's count and type.
+    Operand(Address, Op),
+    /// An all-gather's share, with its count and type.
+    Own(Address, i64, Datatype),
 }
 
-/// The arguments of a collective, as the program passed them. They stay valid as long as this does.
+/// The language that buffer arguments came from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Language {
+    /// C, or whatever calls the C functions.
+    C,
+    /// Open MPI's Fortran, which has its own `MPI_IN_PLACE` and `MPI_BOTTOM`.
+    Fortran,
+}
+
+/// The arguments of a collective, as the program passed them.
+#[derive(Clone, Copy, Debug)]
+pub struct Arguments {
+    /// Which it is.
+    pub collective: Collective,
+    /// The send side.
+    pub send: Contribution,
+    /// The receive buffer.
+    pub receive: Address,
+    /// The shares of the whole vector.
+    pub counts: Counts,
+    /// The whole vector's type.
+    pub datatype: Datatype,
+    /// The communicator.
+    pub comm: Comm,
+}
+
+/// Arguments that are as MPI demands, or wrong in a way that it reports, for as long as this lives.
 #[derive(Clone, Copy, Debug)]
 pub struct Call {
-    pub(super) collective: Collective,
-    pub(super) comm: Comm,
-    /// The send buffer. Only an all-gather gives it a count and type of its own.
-    pub(super) send: Option<(Address, Option<(i64, Datatype)>)>,
-    pub(super) receive: Address,
-    pub(super) counts: Counts,
-    pub(super) datatype: Datatype,
-    pub(super) op: Option<Op>,
+    arguments: Arguments,
+    language: Language,
+}
+
+impl std::ops::Deref for Call {
+    type Target = Arguments;
+
+    #[inline]
+    fn deref(&self) -> &Arguments {
+        &self.arguments
+    }
 }
 
 impl Call {
-    /// `MPI_Bcast`, with no `send`, or an all-gather.
-    ///
     /// # Safety
-    /// The arguments are as MPI demands, or wrong in a way that it reports.
+    /// The arguments are as the type says.
     #[inline]
-    pub unsafe fn gathering(
-        collective: Collective,
-        send: Option<(Address, i64, Datatype)>,
-        (receive, counts, datatype): (Address, Counts, Datatype),
-        comm: Comm,
-    ) -> Self {
-        let send = send.map(|(address, count, datatype)| (address, Some((count, datatype))));
-        Self { collective, comm, send, receive, counts, datatype, op: None }
+    pub unsafe fn new(arguments: Arguments, language: Language) -> Self {
+        Self { arguments, language }
     }
 
-    /// One of the four reductions.
-    ///
-    /// # Safety
-    /// The arguments are as MPI demands, or wrong in a way that it reports.
-    #[inline]
-    pub unsafe fn reducing(
-        collective: Collective,
-        send: Address,
-        (receive, counts, datatype): (Address, Counts, Datatype),
-        op: Op,
-        comm: Comm,
-    ) -> Self {
-        Self { collective, comm, send: Some((send, None)), receive, counts, datatype, op: Some(op) }
+    /// A reduction's operation.
+    pub(super) fn op(&self) -> Option<Op> {
+        if let Contribution::Operand(_, op) = self.send { Some(op) } else { None }
+    }
+
+    /// One of its buffer arguments, as C would have it.
+    pub(super) fn in_c(&self, buffer: Address) -> Address {
+        if self.language == Language::Fortran { buffer.translated_from_fortran() } else { buffer }
     }
 
     /// The bytes of the whole vector, with as few questions to the MPI as possible; `None` if the
@@ -132,9 +151,9 @@ impl Call {
     /// Checks what all ranks pass alike, and sums it up for choosing an algorithm.
     pub(super) fn problem(&self) -> Result<Problem, Reason> {
         if !self.comm.is_valid() {
-            return Err(Reason::Invalid);
+            return Err(Reason::InvalidArguments);
         }
-        if self.comm.is_inter().map_err(|_| Reason::Invalid)? {
+        if self.comm.is_inter().map_err(|_| Reason::InvalidArguments)? {
             return Err(Reason::Intercommunicator);
         }
         let measure = || {
@@ -152,7 +171,7 @@ impl Call {
                     Some(largest.max(unsafe { counts.get(rank) }.try_into().ok()?))
                 })?,
             };
-            let unit = if self.op.is_some() { size.max(1) } else { 1 };
+            let unit = if self.op().is_some() { size.max(1) } else { 1 };
             Some(Problem {
                 collective: self.collective,
                 bytes,
@@ -160,39 +179,28 @@ impl Call {
                 unit,
             })
         };
-        measure().ok_or(Reason::Invalid)
+        measure().ok_or(Reason::InvalidArguments)
     }
 
-    /// The shares that have elements, by rank. Only for a call that `problem` has passed.
-    #[expect(
-        clippy::cast_possible_truncation,
-        clippy::cast_sign_loss,
-        reason = "checked by `problem`"
-    )]
-    pub(super) fn shares(&self, p: usize) -> Vec<Share> {
-        let owners = match self.counts {
-            Counts::Rooted { root, .. } => root as usize..root as usize + 1,
-            _ => 0..p,
+    /// Who owns the vector, on `p` ranks. Only for a call that `problem` has passed.
+    pub(super) fn owners(&self, p: usize) -> Owners {
+        match self.counts {
+            Counts::Rooted { root, .. } => Owners::Root(root.unsigned_abs() as usize),
+            Counts::Total(_) | Counts::Each(_) => Owners::Equal,
+            Counts::Listed(..) => {
+                let size = self.datatype.size().unwrap_or(0);
+                Owners::Listed((0..p).map(|rank| self.count_of(rank) * size).collect())
+            }
+        }
+    }
+
+    /// The elements of `rank` in an all-gather or a reduce-scatter that `problem` has passed.
+    pub(super) fn count_of(&self, rank: usize) -> usize {
+        let count = match self.counts {
+            Counts::Rooted { count, .. } | Counts::Total(count) | Counts::Each(count) => count,
+            // SAFETY: there is a count for each rank.
+            Counts::Listed(counts, _) => unsafe { counts.get(rank) },
         };
-        let mut next = 0;
-        let share = |owner: usize| {
-            let (count, displacement) = match self.counts {
-                Counts::Rooted { count, .. } | Counts::Each(count) => (count as usize, None),
-                Counts::Total(total) => {
-                    (total as usize / p + usize::from(owner < total as usize % p), None)
-                }
-                // SAFETY: both arrays have an entry for each rank.
-                Counts::Listed(counts, displacements) => unsafe {
-                    (
-                        counts.get(owner) as usize,
-                        displacements.map(|array| array.get(owner) as isize),
-                    )
-                },
-            };
-            let first = displacement.unwrap_or(next);
-            next = next.wrapping_add_unsigned(count);
-            Share { owner, count, first }
-        };
-        owners.map(share).filter(|share| share.count > 0).collect()
+        count.try_into().unwrap_or(0)
     }
 }

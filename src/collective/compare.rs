@@ -1,102 +1,119 @@
 //! `CIRCULANT_COMPARE`: runs a call our way, undoes it, and runs it natively.
 
 use std::ffi::c_int;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::{Operands, Run};
-use crate::mpi::{self, Address, Buffer, Comm, Element, Result};
-use crate::report::Comparison;
+use super::call::{Call, Counts};
+use super::decide::Refusal;
+use super::operands::{Operands, Snapshot};
+use super::rehearsal::{Rehearsal, time_ours, timed};
+use super::run::Run;
+use super::{Native, guarded};
+use crate::config::Collective;
+use crate::context::Context;
+use crate::log;
+use crate::mpi::{Error, Real};
+use crate::select::Reason;
 
-/// A packed copy of some buffers.
-struct Snapshot<'a> {
-    buffers: Vec<Buffer<'a>>,
-    bytes: Vec<u8>,
+/// The outcome of running a call both ways, over all its ranks.
+pub struct Comparison {
+    /// The native call's, which the program gets.
+    pub code: c_int,
+    pub is_mismatch: bool,
+    /// The largest difference between floating-point results.
+    pub difference: f64,
+    pub our_seconds: f64,
+    pub native_seconds: f64,
 }
 
-impl<'a> Snapshot<'a> {
-    fn with_room_for(buffers: Vec<Buffer<'a>>) -> Option<Self> {
-        let (mut bytes, length) = (Vec::new(), buffers.iter().map(|buffer| buffer.bytes()).sum());
-        bytes.try_reserve_exact(length).ok()?;
-        bytes.resize(length, 0);
-        Some(Self { buffers, bytes })
-    }
+/// Collective. Refuses on all ranks if one has flawed arguments, or lacks the memory for the copies.
+pub fn both_ways(call: &Call, run: &Run, native: Native) -> Result<Comparison, Refusal> {
+    let mailbox = run.channel.mailbox;
+    let operands = guarded(|| Operands::new(call, run.context.planner.rank)).ok();
+    let streams = operands.as_ref().and_then(|operands| guarded(|| run.data(operands)).ok());
+    let copies = streams.as_ref().and_then(|(role, data)| {
+        let result = || Snapshot::of(&data.output, mailbox);
+        guarded::<_, Error>(|| Ok((Rehearsal::begin(run, role, data)?, result()?, result()?))).ok()
+    });
+    let [is_flawed, is_short] =
+        call.comm.max([streams.is_none(), copies.is_none()].map(f64::from))?;
+    let (Some(operands), Some((mut rehearsal, mut ours, mut theirs)), 0.0) =
+        (&operands, copies, is_short)
+    else {
+        return Err(
+            if is_flawed > 0.0 { Reason::InvalidArguments } else { Reason::NoResources }.into()
+        );
+    };
 
-    fn copy(&mut self, comm: Comm, restore: bool) -> Result<()> {
-        let (packed, mut address) =
-            (Element::packed(), Address::new(self.bytes.as_mut_ptr().cast()));
-        self.buffers.iter().try_for_each(|&buffer| {
-            let stream = Buffer { address, count: buffer.bytes(), element: &packed };
-            address = address.offset(stream.count.cast_signed());
-            // SAFETY: the buffers are ones that the call writes, and `bytes` has room for them all.
-            unsafe { if restore { comm.copy(stream, buffer) } else { comm.copy(buffer, stream) } }
-        })
-    }
-}
-
-/// A call that has run our way and been undone.
-pub struct Trial<'a> {
-    operands: &'a Operands<'a>,
-    comm: Comm,
-    ours: Snapshot<'a>,
-    theirs: Snapshot<'a>,
-    failed: bool,
-    seconds: f64,
-}
-
-impl<'a> Trial<'a> {
-    /// Collective. `None` on all ranks if one lacks the memory for the copies.
-    pub fn begin(operands: &'a Operands<'a>, run: &Run) -> Result<Option<Self>> {
-        let comm = run.comm;
-        let room = [operands.written(), operands.results(), operands.results()]
-            .map(Snapshot::with_room_for);
-        let [lacking] = comm.any([room.iter().any(Option::is_none)])?;
-        let ([Some(mut before), Some(mut ours), Some(theirs)], false) = (room, lacking) else {
-            return Ok(None);
-        };
-
-        before.copy(comm, false)?;
-        let (outcome, seconds) = timed(comm, || run.execute(operands))?;
-        ours.copy(comm, false)?;
-        before.copy(comm, true)?;
-        Ok(Some(Self { operands, comm, ours, theirs, failed: outcome.is_err(), seconds }))
-    }
-
-    /// Runs the `native` call and compares. Collective. Its code is what the program gets.
-    pub fn finish(mut self, native: &mut dyn FnMut() -> c_int) -> Result<(c_int, Comparison)> {
-        let (code, native_seconds) = timed(self.comm, native)?;
-        self.theirs.copy(self.comm, false)?;
-        let (ours, theirs) = (&self.ours.bytes, &self.theirs.bytes);
-        let call = self.operands.call;
-        let (mismatch, difference) = match call.datatype.real()?.filter(|_| call.op.is_some()) {
-            // Another order of operations rounds differently, which is no mismatch; a NaN or an
-            // infinity on one side only is.
-            Some(real) => real.differences(ours, theirs).fold(
-                (false, 0f64),
-                |(mismatch, largest), difference| {
-                    if difference.is_finite() {
-                        (mismatch, largest.max(difference))
-                    } else {
-                        (true, largest)
-                    }
-                },
-            ),
-            None => (ours != theirs, 0.0),
-        };
-        let [mismatch, difference, circulant_seconds, native_seconds] = self.comm.max([
-            f64::from(mismatch || self.failed),
+    let our_seconds = guarded::<_, Error>(|| {
+        let seconds = time_ours(run, operands)?;
+        ours.save()?;
+        rehearsal.undo()?;
+        Ok(seconds)
+    })?;
+    let (code, native_seconds) = timed(call.comm, native)?;
+    guarded(|| {
+        theirs.save()?;
+        let (is_mismatch, difference) =
+            differ(&ours.bytes, &theirs.bytes, call.op().and(operands.element.real));
+        let own = [
+            f64::from(is_mismatch || our_seconds.is_none()),
             difference,
-            self.seconds,
+            our_seconds.unwrap_or(0.0),
             native_seconds,
-        ])?;
-        Ok((
+        ];
+        let [mismatch, difference, our_seconds, native_seconds] = call.comm.max(own)?;
+        Ok(Comparison {
             code,
-            Comparison { mismatch: mismatch > 0.0, difference, circulant_seconds, native_seconds },
-        ))
-    }
+            is_mismatch: mismatch > 0.0,
+            difference,
+            our_seconds,
+            native_seconds,
+        })
+    })
 }
 
-/// Times `work` from a common start.
-fn timed<T>(comm: Comm, work: impl FnOnce() -> T) -> Result<(T, f64)> {
-    comm.any([false])?;
-    let start = mpi::now();
-    Ok((work(), mpi::now() - start))
+/// Whether two results are a mismatch, and how far apart they are if they are sums of `real` numbers.
+/// Another order of operations rounds differently, which is no mismatch. A NaN or an infinity on one
+/// side only is.
+fn differ(ours: &[u8], theirs: &[u8], real: Option<Real>) -> (bool, f64) {
+    let Some(real) = real else { return (ours != theirs, 0.0) };
+    let (mut is_mismatch, mut largest) = (false, 0f64);
+    for (a, b) in real.numbers(ours).zip(real.numbers(theirs)) {
+        if (a - b).is_finite() {
+            largest = largest.max((a - b).abs());
+        } else {
+            is_mismatch |= a != b && !(a.is_nan() && b.is_nan());
+        }
+    }
+    (is_mismatch, largest)
+}
+
+/// Refuses a Bcast whose ranks differ in its size, and names it. That is an error, which Open MPI lets
+/// pass if the root has the fewest bytes, and on which our algorithms would hang. Collective.
+///
+/// A Bcast below `floor` stays free to end at its root before the others have come.
+pub fn check_counts(call: &Call, floor: usize) -> Result<(), Refusal> {
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+    let (Collective::Bcast, Counts::Rooted { root, .. }) = (call.collective, call.counts) else {
+        return Ok(());
+    };
+    let (own, root) = (call.problem()?.bytes, root.unsigned_abs() as usize);
+    let rank = Context::of(call.comm)?.ok_or(Reason::SpansJobs)?.planner.rank;
+    let mut at_root = own.to_ne_bytes();
+    call.comm.broadcast(&mut at_root, root)?;
+    let at_root = usize::from_ne_bytes(at_root);
+    let differs = own != at_root;
+    let speaker = if at_root < floor {
+        differs.then_some(rank)
+    } else {
+        crate::context::lowest_rank(call.comm, differs)?
+    };
+    if speaker == Some(rank) && !HAS_WARNED.swap(true, Relaxed) {
+        log::warn(format_args!(
+            "MPI_Bcast has {at_root} bytes at its root {root}, but {own} at rank {rank}. MPI forbids that, and without \
+             --compare the job would hang. Mend the program, or set CIRCULANT_BCAST_ALGORITHM=native."
+        ));
+    }
+    speaker.map_or(Ok(()), |_| Err(Reason::InvalidArguments.into()))
 }

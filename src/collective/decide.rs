@@ -4,18 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::Call;
-use crate::config::{Algorithm, MOST_BLOCKS, Tuning, format_size};
-use crate::context::{Context, Job, Lease};
+use super::run::Run;
+use crate::config::{Layer, MOST_BLOCKS};
+use crate::context::{self, Agreement, Context};
 use crate::log;
 use crate::mpi::{self, Error, Family};
-use crate::select::{self, Choice, Reason};
-
-/// A call that is ours.
-pub struct Taken {
-    pub context: Arc<Context>,
-    pub lease: Lease,
-    pub choice: Choice,
-}
+use crate::planner::{Decision, Request};
+use crate::select::{Choice, Problem, Reason};
+use crate::units::format_size;
 
 /// Why a call is not run our way.
 pub enum Refusal {
@@ -38,55 +34,71 @@ impl From<Error> for Refusal {
 
 /// The agreement that holds for `call`; `None` if it is no valid call on an intracommunicator and
 /// the world has none.
-pub fn job_of(call: &Call) -> Result<Option<Arc<Job>>, Error> {
-    match Job::world() {
-        Some(job) => Ok(Some(job.clone())),
+pub fn agreement_for(call: &Call) -> Result<Option<Arc<Agreement>>, Error> {
+    match context::world() {
+        Some(world) => Ok(Some(world.agreement.clone())),
         None if call.problem().is_err() => Ok(None),
-        None => Ok(Context::of(call.comm)?.map(|context| context.job.clone())),
+        None => Ok(Context::of(call.comm)?.map(|context| context.agreement.clone())),
     }
 }
 
-/// Decides by the settings of `job`, or by `tuning` in their place. Communicates only to make the
-/// private communicator for a call that is ours.
-pub fn take(call: &Call, job: &Job, tuning: Option<Tuning>) -> Result<Taken, Refusal> {
+/// A call that our algorithms could run.
+pub struct Admitted<'a> {
+    pub call: &'a Call,
+    pub problem: Problem,
+    pub context: Arc<Context>,
+}
+
+/// Lets `call` in, unless it is smaller than `floor` or not of our kind. Does not communicate.
+pub fn admit<'a>(
+    call: &'a Call,
+    agreement: &Agreement,
+    floor: usize,
+) -> Result<Admitted<'a>, Refusal> {
     let problem = call.problem()?;
-    match job.floors[call.collective as usize] {
-        _ if tuning.is_some() => {}
-        usize::MAX => Err(Reason::Setting)?,
-        floor if problem.bytes < floor => Err(Reason::Small)?,
-        _ => {}
+    let refuse_if = |holds: bool, reason: Reason| if holds { Err(reason) } else { Ok(()) };
+    refuse_if(floor == usize::MAX, Reason::Setting)?;
+    refuse_if(problem.bytes < floor, Reason::Small)?;
+    refuse_if(agreement.is_bypassed[call.collective as usize], Reason::Bypassed)?;
+    if let Some(op) = call.op() {
+        refuse_if(!op.is_defined_for(call.datatype), Reason::UndefinedOperation)?;
+        // Open MPI runs MPI_Reduce_local on MPI_COMM_SELF, and crashes if there is none.
+        let is_open_mpi =
+            mpi::current().family == Family::OpenMpi || mpi::current().name.starts_with("Open MPI");
+        refuse_if(context::world().is_none() && is_open_mpi, Reason::NoReduceLocal)?;
+        refuse_if(!op.commutes().map_err(|_| Reason::InvalidArguments)?, Reason::NonCommutative)?;
     }
-    if let Some(op) = call.op {
-        if !op.is_defined_for(call.datatype) {
-            Err(Reason::UndefinedOp)?;
+    refuse_if(agreement.device_memory, Reason::GpuBuffers)?;
+    Ok(Admitted { call, problem, context: Context::of(call.comm)?.ok_or(Reason::SpansJobs)? })
+}
+
+impl Admitted<'_> {
+    /// The decision by the job's settings, with `trial` in place of the tuning file.
+    pub fn decide(&self, trial: Option<Layer>) -> Arc<Decision> {
+        let Context { planner, agreement, .. } = &*self.context;
+        let request =
+            Request { problem: self.problem, owners: self.call.owners(planner.shape.ranks), trial };
+        planner.decide(request, &agreement.settings, &agreement.machine)
+    }
+
+    /// What it takes to run the call as `decision` says. The first one on a communicator communicates.
+    pub fn take<'a>(&'a self, decision: &'a Decision) -> Result<Run<'a>, Refusal> {
+        let (context, choice) = (&*self.context, decision.outcome?);
+        if choice.is_clamped && context.planner.rank == 0 {
+            warn_of_clamping(self.problem.bytes, &choice);
         }
-        if !job.can_combine {
-            Err(Reason::NoReduceLocal)?;
-        }
-        if !op.commutes().map_err(|_| Reason::Invalid)? {
-            Err(Reason::NonCommutative)?;
-        }
+        let channel = context.channel(self.call.comm)?.ok_or(Reason::NoResources)?;
+        Ok(Run { context, channel, decision, choice })
     }
-    if job.device_memory {
-        Err(Reason::DeviceMemory)?;
-    }
-    let context = Context::of(call.comm)?.ok_or(Reason::OtherJob)?;
-    let tuning = tuning.unwrap_or_else(|| select::tuning(&job.settings, &problem, &context.shape));
-    let choice = select::choose(Family::BUILT, &problem, &context.shape, &tuning)?;
-    if choice.is_clamped {
-        warn_of_clamping(problem.bytes, &choice);
-    }
-    let lease = context.channel.open(call.comm, tuning.algorithm != Algorithm::Auto)?;
-    Ok(Taken { context, lease: lease.ok_or(Reason::NoResources)?, choice })
 }
 
 fn warn_of_clamping(bytes: usize, choice: &Choice) {
     static HAS_WARNED: AtomicBool = AtomicBool::new(false);
-    if !HAS_WARNED.swap(true, Relaxed) && mpi::launch_rank() == 0 {
+    if !HAS_WARNED.swap(true, Relaxed) {
         log::warn(format_args!(
             "CIRCULANT_BLOCK_SIZE or CIRCULANT_BLOCKS would cut {bytes} bytes into more than \
              {MOST_BLOCKS} blocks; using a block size of {} for this call, and likewise for others",
-            format_size(choice.block_size)
+            format_size(choice.cuts.block)
         ));
     }
 }

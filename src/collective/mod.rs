@@ -3,126 +3,207 @@
 mod call;
 mod compare;
 mod decide;
-mod gather;
+mod learning;
 mod operands;
-mod reduce;
+mod rehearsal;
 mod run;
 #[cfg(feature = "tool")]
 pub mod tool;
 
 use std::ffi::c_int;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::Ordering::Relaxed;
 
-pub use call::{Call, Counts, Numbers};
+pub use call::{Arguments, Call, Contribution, Counts, Language, Numbers};
 
-use crate::config::{Key, Tuning};
-use crate::context::Job;
+use crate::config::Named;
+use crate::context::{self, Agreement};
+use crate::mpi::held::{Held, Kind};
 use crate::mpi::{self, Error};
-use crate::report::Entry;
+use crate::planner::Decision;
+use crate::report::{Heading, Mode, Ticket};
 use crate::select::Reason;
-use compare::Trial;
-use decide::{Refusal, Taken};
-use operands::Operands;
+use crate::sync::contained;
+use decide::{Admitted, Refusal};
+use operands::{Flaw, Operands};
 use run::Run;
+
+/// The call as the MPI would run it.
+type Native<'a> = &'a dyn Fn() -> c_int;
 
 /// Runs `call` our way or through `native`, and gives MPI's return code.
 ///
 /// The test here is all that a small call pays: no lock, no allocation, no communication.
 #[inline(always)]
-pub fn dispatch(call: &Call, mut native: impl FnMut() -> c_int) -> c_int {
-    if let Some(job) = Job::world().filter(|job| !job.is_observed) {
-        let floor = job.floors[call.collective as usize];
+pub fn dispatch(call: &Call, native: impl Fn() -> c_int) -> c_int {
+    if let Some(world) = context::world().filter(|world| !world.agreement.is_observed) {
+        let floor = world.agreement.floors[call.collective as usize];
         if floor == usize::MAX || call.bytes().is_none_or(|bytes| bytes < floor) {
             return native();
         }
     }
-    consider(call, None, &mut native)
+    consider(call, &native)
 }
 
 /// Turns a panic into an MPI error. The native call and the program's error handler run outside of
 /// this, since C++ programs throw from their handlers.
 pub fn guarded<T, E: From<Error>>(work: impl FnOnce() -> Result<T, E>) -> Result<T, E> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(Error::internal().into()))
+    contained(work).unwrap_or_else(|| Err(Error::internal().into()))
 }
 
 #[inline(never)]
-fn consider(call: &Call, tuning: Option<Tuning>, native: &mut dyn FnMut() -> c_int) -> c_int {
-    let job = match guarded(|| decide::job_of(call)) {
-        Ok(Some(job)) if !Job::has_ended() => job,
-        Ok(_) => return native(),
+fn consider(call: &Call, native: Native) -> c_int {
+    let _held = contained(|| hold(call));
+    let agreement = match guarded(|| decide::agreement_for(call)) {
+        Ok(Some(agreement)) => agreement,
+        Ok(None) => return native(),
         Err(error) => return call.comm.raise(error),
     };
-    let watch = Watch { call, start: job.is_observed.then(mpi::now) };
-    let reason = match guarded(|| decide::take(call, &job, tuning))
-        .and_then(|taken| perform(&watch, &taken, native))
-    {
-        Ok(code) => return code,
-        Err(Refusal::Failed(error)) => return call.comm.raise(error),
-        Err(Refusal::Native(reason)) => reason,
-    };
-    tracing::debug!(
-        bytes = call.bytes(),
-        "{}: native, {}",
-        call.collective.function(),
-        reason.meaning()
-    );
-    let code = native();
-    if let Some((entry, seconds)) = watch.stop() {
-        entry.native(reason, seconds);
-    }
-    code
-}
-
-fn perform(
-    watch: &Watch,
-    taken: &Taken,
-    native: &mut dyn FnMut() -> c_int,
-) -> Result<c_int, Refusal> {
-    let (call, context, choice) = (watch.call, &*taken.context, taken.choice);
-    let run = Run { context, comm: taken.lease.get(), choice };
-    let describe = || Operands::new(call, context.rank, context.shape.ranks, run.comm);
-    let operands = guarded(|| describe().ok_or(Refusal::Native(Reason::Invalid)))?;
-    tracing::debug!(
-        bytes = call.bytes(),
-        block_size = choice.block_size,
-        window = choice.window,
-        "{}: {}",
-        call.collective.function(),
-        choice.algorithm.name()
-    );
-    if !context.job.settings.is_on(Key::Compare) {
-        let outcome = guarded(|| run.execute(&operands));
-        if let Some((entry, seconds)) = watch.stop() {
-            entry.circulant(choice.algorithm, seconds);
+    let watch = Watch::start(call, &agreement);
+    match attempt(call, &agreement, &watch, native) {
+        Ok(code) => code,
+        Err(Refusal::Failed(error)) => call.comm.raise(error),
+        Err(Refusal::Native(reason)) => {
+            contained(|| {
+                tracing::debug!(
+                    bytes = call.bytes(),
+                    "{}: native, {}",
+                    call.collective.function(),
+                    reason.meaning()
+                )
+            });
+            let watch = if agreement.mode == Mode::Learning { watch.restarted() } else { watch };
+            let code = native();
+            watch.stop(Heading::Native(reason));
+            code
         }
-        return Ok(outcome.map(|()| mpi::SUCCESS)?);
     }
-    let trial = guarded(|| Trial::begin(&operands, &run))?.ok_or(Reason::NoResources)?;
-    let (code, comparison) = trial.finish(native)?;
-    if let Some((entry, _)) = watch.stop() {
-        entry.circulant(choice.algorithm, comparison.circulant_seconds);
-        entry.compared(&comparison);
-    }
-    Ok(code)
 }
 
-/// Times a call, if anybody is looking.
-struct Watch<'a> {
-    call: &'a Call,
-    start: Option<f64>,
+/// Keeps what `call` uses from being freed by another thread.
+fn hold(call: &Call) -> Option<Held> {
+    let own = match call.send {
+        Contribution::Implied => None,
+        Contribution::Operand(_, op) => Some((Kind::Op, op.0)),
+        Contribution::Own(_, _, datatype) => Some((Kind::Datatype, datatype.0)),
+    };
+    let has_threads = context::world().is_none_or(|world| world.has_threads);
+    has_threads.then(|| Held::new(own.into_iter().chain([(Kind::Datatype, call.datatype.0)])))
 }
 
-impl Watch<'_> {
-    fn stop(&self) -> Option<(Entry, f64)> {
-        let (start, comm) = (self.start?, self.call.comm);
-        let seconds = mpi::now() - start;
-        // Where counts are never summed over the job, each process counts for itself.
-        let is_shared = comm.is_valid() && Job::world().is_some();
-        let (rank, ranks) = if is_shared { (comm.rank().ok()?, comm.size().ok()?) } else { (0, 1) };
-        let bytes = self.call.bytes().unwrap_or(0);
-        Some((
-            Entry { collective: self.call.collective, bytes, is_first: rank == 0, ranks },
-            seconds,
-        ))
+/// Runs `call` unless it is for the MPI alone, and gives the code for the program.
+fn attempt(
+    call: &Call,
+    agreement: &Agreement,
+    watch: &Watch,
+    native: Native,
+) -> Result<c_int, Refusal> {
+    let floor = agreement.floors[call.collective as usize];
+    if agreement.mode == Mode::Learning {
+        if agreement.learn.is_some() {
+            let floor = if floor == usize::MAX { floor } else { learning::FLOOR };
+            learning::study(&guarded(|| decide::admit(call, agreement, floor))?, native)?;
+        }
+        return Err(Reason::Learning.into());
+    }
+    if agreement.mode == Mode::Comparing
+        && floor != usize::MAX
+        && !agreement.is_bypassed[call.collective as usize]
+    {
+        guarded(|| compare::check_counts(call, floor))?;
+    }
+
+    let admitted = guarded(|| decide::admit(call, agreement, floor))?;
+    let decision = guarded::<_, Error>(|| Ok(admitted.decide(None)))?;
+    watch.note(&admitted, &decision);
+    let run = guarded(|| admitted.take(&decision))?;
+    contained(|| {
+        let (name, algorithm) = (|| call.collective.function(), run.choice.algorithm.name());
+        tracing::debug!(bytes = admitted.problem.bytes, cuts = ?run.choice.cuts, window = run.choice.window(), "{}: {algorithm}", name());
+    });
+    let heading = Heading::of(run.choice.algorithm);
+    if agreement.mode == Mode::Comparing {
+        let comparison = compare::both_ways(call, &run, native)?;
+        watch.count(|ticket| {
+            ticket.count(heading, comparison.our_seconds);
+            ticket.count(Heading::ComparedOurs, comparison.our_seconds);
+            ticket.count(Heading::ComparedNative, comparison.native_seconds);
+            ticket.note_difference(comparison.difference);
+            if comparison.is_mismatch {
+                ticket.count(Heading::Mismatched, 0.0);
+            }
+        });
+        return Ok(comparison.code);
+    }
+    let outcome = perform(call, &run);
+    if !matches!(outcome, Err(Refusal::Native(_))) {
+        watch.stop(heading);
+    }
+    outcome.map(|()| mpi::SUCCESS)
+}
+
+/// Runs `call` our way. A rank whose arguments the MPI would refuse fails the others, and then lets
+/// the MPI say what is wrong.
+fn perform(call: &Call, run: &Run) -> Result<(), Refusal> {
+    let operands = guarded(|| Operands::new(call, run.context.planner.rank));
+    guarded(|| run.execute(operands.as_ref().map_err(|&flaw| flaw))).map_err(|flaw| match flaw {
+        Flaw::Arguments => Reason::InvalidArguments.into(),
+        Flaw::Other(error) => error.into(),
+    })
+}
+
+/// Times and counts a call, if there is to be a report.
+struct Watch(Option<(Ticket, f64)>);
+
+impl Watch {
+    fn start(call: &Call, agreement: &Agreement) -> Self {
+        let ticket = || {
+            let comm = call.comm;
+            let (rank, ranks) =
+                if comm.is_valid() { (comm.rank().ok()?, comm.size().ok()?) } else { (0, 1) };
+            let is_alone = comm.is_valid() && ranks == 1 && !comm.is_inter().ok()?;
+            // Where counts are never summed over the job, each process counts for itself.
+            let (counts_call, timers) =
+                if context::world().is_some() { (rank == 0, ranks) } else { (true, 1) };
+            Some(Ticket {
+                collective: call.collective,
+                bytes: call.bytes().unwrap_or(0),
+                is_alone,
+                counts_call,
+                timers,
+            })
+        };
+        Self(
+            agreement
+                .report
+                .as_ref()
+                .and_then(|_| contained(ticket).flatten())
+                .map(|ticket| (ticket, mpi::now())),
+        )
+    }
+
+    fn restarted(self) -> Self {
+        Self(self.0.map(|(ticket, _)| (ticket, mpi::now())))
+    }
+
+    fn count(&self, count: impl FnOnce(&Ticket)) {
+        self.0.as_ref().map(|(ticket, _)| contained(|| count(ticket)));
+    }
+
+    /// Notes which rule fitted, and from what size a call without gain would be taken.
+    fn note(&self, admitted: &Admitted, decision: &Decision) {
+        let (planner, agreement) = (&admitted.context.planner, &admitted.context.agreement);
+        self.count(|ticket| {
+            if let Some(rule) = decision.rule.filter(|_| ticket.counts_call && !ticket.is_alone) {
+                agreement.rule_calls[rule].fetch_add(1, Relaxed);
+            }
+            if decision.outcome == Err(Reason::NoGain) && ticket.lacks_break_even() {
+                ticket.note_break_even(planner.break_even(decision, &agreement.machine));
+            }
+        });
+    }
+
+    fn stop(&self, heading: Heading) {
+        let seconds = self.0.as_ref().map_or(0.0, |(_, start)| mpi::now() - start);
+        self.count(|ticket| ticket.count(heading, seconds));
     }
 }

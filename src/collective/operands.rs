@@ -1,113 +1,188 @@
-//! One rank's buffers in a call that we mean to take.
+//! One rank's buffers in a call that all ranks have taken.
 
-use super::call::{Call, Share};
+use super::call::{Call, Contribution, Counts};
 use crate::config::Collective;
-use crate::mpi::{Address, Buffer, Comm, Element};
+use crate::engine::{Aliasing, Role};
+use crate::exchange::{Data, Reduction, Stream};
+use crate::mpi::{Address, Element, Error, Mailbox, Result};
+use crate::plan::Topology;
+
+/// A send buffer that is not the receive buffer.
+struct SendBuffer {
+    address: Address,
+    /// Only an all-gather's has a count and a type of its own.
+    own: Option<(usize, Element)>,
+}
 
 /// A [`Call`], with its datatypes looked into and `MPI_IN_PLACE` resolved.
 pub struct Operands<'a> {
     pub call: &'a Call,
-    pub rank: usize,
     pub element: Element,
-    /// The shares that have data.
-    pub shares: Vec<Share>,
-    /// The send buffer, unless there is none or the call is in place.
-    send: Option<(Address, usize, Element)>,
+    receive: Address,
+    /// `None` in place.
+    send: Option<SendBuffer>,
+}
+
+/// Why a rank has no operands.
+#[derive(Clone, Copy)]
+pub enum Flaw {
+    /// The MPI would refuse its arguments.
+    Arguments,
+    Other(Error),
+}
+
+impl From<Error> for Flaw {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
+    }
+}
+
+fn require(holds: bool) -> std::result::Result<(), Flaw> {
+    if holds { Ok(()) } else { Err(Flaw::Arguments) }
 }
 
 impl<'a> Operands<'a> {
-    /// `None` if the buffers are wrong in a way that the MPI reports. `private` is for asking it.
-    ///
-    /// This is the one decision that a rank makes alone, so it must refuse nothing that could work.
-    pub fn new(call: &'a Call, rank: usize, p: usize, private: Comm) -> Option<Self> {
-        let element = call.datatype.element().ok()?;
-        let shares = if element.size == 0 { Vec::new() } else { call.shares(p) };
-        let mut operands = Self { call, rank, element, shares, send: None };
-        let in_place = call.send.is_some_and(|(address, _)| address.is_in_place());
-        operands.send = match call.send.filter(|_| !in_place) {
-            Some((address, Some((count, datatype)))) => Some((
-                address,
-                count.try_into().ok()?,
-                datatype.size().and_then(|_| datatype.element().ok())?,
-            )),
-            Some((address, None)) => Some((address, operands.total(), element)),
-            None => None,
-        };
-        operands.are_sound(in_place, private).then_some(operands)
+    /// The operands of `rank`.
+    pub fn new(call: &'a Call, rank: usize) -> std::result::Result<Self, Flaw> {
+        let (element, receive) = (Element::of(call.datatype)?, call.in_c(call.receive));
+        let is_bystander = call.collective == Collective::Reduce
+            && matches!(call.counts, Counts::Rooted { root, .. } if root.try_into() != Ok(rank));
+        require(is_bystander || !receive.is_in_place())?;
+
+        let mut operands = Self { call, element, receive, send: None };
+        match call.send {
+            Contribution::Implied => {}
+            Contribution::Operand(address, _) | Contribution::Own(address, ..)
+                if call.in_c(address).is_in_place() =>
+            {
+                require(!is_bystander)?
+            }
+            Contribution::Operand(address, _) if call.in_c(address) == receive && !is_bystander => {
+                // The standard forbids this, but only here do all the MPIs refuse it.
+                require(
+                    call.collective != Collective::Allreduce
+                        || call.count_of(rank) <= 1
+                        || receive.0.is_null(),
+                )?;
+            }
+            Contribution::Operand(address, _) => {
+                operands.send = Some(SendBuffer { address: call.in_c(address), own: None })
+            }
+            Contribution::Own(address, count, datatype) => {
+                let (Ok(count), Some(size)) = (usize::try_from(count), datatype.size()) else {
+                    return Err(Flaw::Arguments);
+                };
+                require(count.saturating_mul(size) <= call.count_of(rank) * operands.element.size)?;
+                let address = call.in_c(address);
+                let is_own_share = datatype == call.datatype
+                    && address == operands.share_address(receive, rank, &[]);
+                if !is_own_share {
+                    operands.send =
+                        Some(SendBuffer { address, own: Some((count, Element::of(datatype)?)) });
+                }
+            }
+        }
+        Ok(operands)
     }
 
-    fn are_sound(&self, in_place: bool, private: Comm) -> bool {
-        let (collective, receive) = (self.call.collective, self.call.receive);
-        let is_root = matches!(self.call.counts, super::Counts::Rooted { root, .. } if root.try_into() == Ok(self.rank));
-        let own_bytes = self.own().map_or(0, |share| share.count * self.element.size);
-        let send_is_sound = self.send().is_none_or(|send| {
-            private.accepts(send)
-                && (self.call.op.is_some() || send.bytes() <= own_bytes)
-                && (collective != Collective::Allreduce
-                    || send.address != receive
-                    || send.bytes() == 0)
+    /// Whether the call is in place.
+    pub fn aliasing(&self) -> Aliasing {
+        if self.send.is_some() { Aliasing::Apart } else { Aliasing::InPlace }
+    }
+
+    /// Where the share of `rank` starts in the whole vector at `buffer`. `firsts` has each rank's first
+    /// element, if the call has counts and no displacements.
+    fn share_address(&self, buffer: Address, rank: usize, firsts: &[usize]) -> Address {
+        let first = match self.call.counts {
+            // SAFETY: there is a displacement for each rank.
+            Counts::Listed(_, Some(displacements)) => {
+                unsafe { displacements.get(rank) }.try_into().unwrap_or(0)
+            }
+            Counts::Listed(_, None) => firsts[rank].cast_signed(),
+            _ => (rank * self.call.count_of(rank)).cast_signed(),
+        };
+        buffer.offset(self.element.extent().wrapping_mul(first))
+    }
+
+    /// The whole vector of `bytes` at `buffer`, with its shares in the order of the seats.
+    fn whole(&self, buffer: Address, bytes: usize, topology: &Topology) -> Stream<'_> {
+        let (p, mut firsts) = (topology.ranks(), Vec::new());
+        match self.call.counts {
+            Counts::Listed(_, Some(_)) => {}
+            Counts::Each(_) if !topology.is_in_rank_order() => {}
+            Counts::Listed(_, None) if !topology.is_in_rank_order() => {
+                firsts.push(0);
+                (0..p).for_each(|rank| firsts.push(firsts[rank] + self.call.count_of(rank)));
+            }
+            _ => return Stream::array(0..bytes, buffer, &self.element),
+        }
+        let share = |rank| (self.share_address(buffer, rank, &firsts), self.call.count_of(rank));
+        Stream::arrays(&self.element, (0..p).map(|seat| share(topology.occupant(seat))))
+    }
+
+    /// The streams of a rank in `role`. `mailbox` is for letting the MPI check them.
+    pub fn data(
+        &self,
+        role: &Role,
+        topology: &Topology,
+        mailbox: Mailbox,
+    ) -> std::result::Result<Data<'_>, Flaw> {
+        let reduction = self.call.op().map(|op| Reduction {
+            op,
+            element: &self.element,
+            count: role.gives.end / self.element.size.max(1),
         });
-        let used = match self.send {
-            Some(_) => self.results().iter().map(|buffer| buffer.count).sum(),
-            None => self.total(),
+        let (input, output) = if reduction.is_some() {
+            let buffer = self.send.as_ref().map_or(self.receive, |send| send.address);
+            (
+                self.whole(buffer, role.gives.end, topology),
+                Stream::array(role.gets.clone(), self.receive, &self.element),
+            )
+        } else {
+            let output = self.whole(self.receive, role.gets.end, topology);
+            let input = match &self.send {
+                Some(SendBuffer { address, own: Some((count, element)) }) => Stream::array(
+                    role.gives.start..role.gives.start + count * element.size,
+                    *address,
+                    element,
+                ),
+                _ => Stream::array(0..0, self.receive, &self.element),
+            };
+            (input, output)
         };
-        send_is_sound
-            && if collective == Collective::Reduce && !is_root {
-                !in_place
-            } else {
-                !receive.is_in_place() && private.accepts(self.array(receive, used))
-            }
+        input.check(mailbox).and(output.check(mailbox)).map_err(|_| Flaw::Arguments)?;
+        Ok(Data { input, output, reduction })
+    }
+}
+
+/// A packed copy of a stream.
+pub struct Snapshot<'a> {
+    stream: &'a Stream<'a>,
+    mailbox: Mailbox,
+    pub bytes: Vec<u8>,
+}
+
+impl<'a> Snapshot<'a> {
+    /// Room for a copy of `stream`, which is one of a call's [`Data`].
+    pub fn of(stream: &'a Stream<'a>, mailbox: Mailbox) -> Result<Self> {
+        let mut bytes = Vec::new();
+        bytes.try_reserve_exact(stream.range().len()).map_err(|_| Error::no_memory())?;
+        bytes.resize(stream.range().len(), 0);
+        Ok(Self { stream, mailbox, bytes })
     }
 
-    fn array(&self, address: Address, count: usize) -> Buffer<'_> {
-        Buffer { address, count, element: &self.element }
+    /// Copies from the program's buffer.
+    pub fn save(&mut self) -> Result<()> {
+        // SAFETY: a call's streams are valid, and the copy has their length.
+        unsafe { self.stream.pack(&self.stream.range(), self.bytes.as_mut_ptr(), self.mailbox) }
     }
 
-    fn total(&self) -> usize {
-        self.shares.iter().map(|share| share.count).sum()
-    }
-
-    /// This rank's share, if it has data.
-    pub fn own(&self) -> Option<&Share> {
-        self.shares
-            .binary_search_by_key(&self.rank, |share| share.owner)
-            .ok()
-            .map(|index| &self.shares[index])
-    }
-
-    /// The send buffer, unless there is none or the call is in place.
-    pub fn send(&self) -> Option<Buffer<'_>> {
-        self.send.as_ref().map(|(address, count, element)| Buffer {
-            address: *address,
-            count: *count,
-            element,
-        })
-    }
-
-    /// `share` of the whole vector at `address`.
-    pub fn part(&self, address: Address, share: &Share) -> Buffer<'_> {
-        self.array(address, 0).part(share.first, share.count)
-    }
-
-    /// Where this rank's result is after the call.
-    pub fn results(&self) -> Vec<Buffer<'_>> {
-        let receive = self.call.receive;
-        match self.call.collective {
-            Collective::Bcast if self.own().is_some() => Vec::new(),
-            Collective::Reduce | Collective::ReduceScatter | Collective::ReduceScatterBlock => {
-                self.own().map(|own| self.array(receive, own.count)).into_iter().collect()
-            }
-            _ => self.shares.iter().map(|share| self.part(receive, share)).collect(),
-        }
-    }
-
-    /// All that the call may overwrite: the result, and for a reduction in place its input.
-    pub fn written(&self) -> Vec<Buffer<'_>> {
-        match self.call.op.is_some()
-            && self.send().is_none_or(|send| send.address == self.call.receive)
-        {
-            true if self.own().is_some() => vec![self.array(self.call.receive, self.total())],
-            _ => self.results(),
-        }
+    /// Copies back to the program's buffer.
+    ///
+    /// # Safety
+    /// The stream is one that the call may write.
+    pub unsafe fn restore(&mut self) -> Result<()> {
+        // SAFETY: as in `save`, and by the contract.
+        unsafe { self.stream.unpack(&self.stream.range(), self.bytes.as_mut_ptr(), self.mailbox) }
     }
 }

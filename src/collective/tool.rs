@@ -1,31 +1,71 @@
 //! What `circulant bench` and `circulant tune` need beside the exported functions.
 
-use std::ffi::c_int;
+use super::decide::{Refusal, admit};
+use super::{Call, perform};
+use crate::config::Layer;
+use crate::context::{self, Context};
+use crate::mpi::{Comm, Error};
+use crate::network::Network;
+use crate::select::{Choice, Problem, Reason, Shape};
 
-use super::decide::{Refusal, take};
-use super::{Call, consider};
-use crate::config::Tuning;
-use crate::context::Context;
-use crate::select::{self, Choice, Reason, Shape};
-
-/// What `tuning`, or else the job's settings, make of `call`, with the settings and shape behind
-/// that. Collective. `None` if the call is invalid, or an MPI call fails.
-pub fn decide(
-    call: &Call,
-    tuning: Option<Tuning>,
-) -> Option<(Result<Choice, Reason>, Tuning, Shape)> {
-    let (problem, context) = (call.problem().ok()?, Context::of(call.comm).ok()??);
-    let path = match take(call, &context.job, tuning) {
-        Ok(taken) => Ok(taken.choice),
-        Err(Refusal::Native(reason)) => Err(reason),
-        Err(Refusal::Failed(_)) => return None,
-    };
-    let tuning =
-        tuning.unwrap_or_else(|| select::tuning(&context.job.settings, &problem, &context.shape));
-    Some((path, tuning, context.shape))
+/// What the library knows about `MPI_COMM_WORLD`.
+pub struct Overview {
+    /// Its ranks and nodes.
+    pub shape: Shape,
+    /// The lowest rank that is not on rank 0's node, if any.
+    pub remote_rank: Option<usize>,
+    /// What the cost model takes the network for.
+    pub network: Network,
+    /// The memory that the library holds for it.
+    pub cache_bytes: usize,
 }
 
-/// Runs `call` as `tuning` says, whatever the job's settings are.
-pub fn run_as(call: &Call, tuning: Tuning, mut native: impl FnMut() -> c_int) -> c_int {
-    consider(call, Some(tuning), &mut native)
+/// `None` if the library has not started.
+pub fn overview() -> Option<Overview> {
+    context::world()?;
+    let context = Context::of(Comm::world()).ok()??;
+    let (shape, network) = (context.planner.shape, context.agreement.machine.network);
+    Some(Overview {
+        shape,
+        remote_rank: context.agreement.first_remote_rank(),
+        network,
+        cache_bytes: context.bytes(),
+    })
+}
+
+/// `call` in figures, if it is valid.
+pub fn problem(call: &Call) -> Option<Problem> {
+    call.problem().ok()
+}
+
+/// Whether [`follow`] only decides.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Step {
+    /// It moves no data.
+    Decide,
+    /// It also runs the call, if that is ours.
+    Run,
+}
+
+/// What becomes of `call`, with `trial` in place of the tuning file. Collective.
+pub fn follow(
+    call: &Call,
+    trial: Option<Layer>,
+    step: Step,
+) -> Result<Result<Choice, Reason>, Error> {
+    let agreement = &context::world().ok_or_else(Error::internal)?.agreement;
+    let floor = if trial.is_some() { 0 } else { agreement.floors[call.collective as usize] };
+    let outcome = admit(call, agreement, floor).and_then(|admitted| {
+        let decision = admitted.decide(trial);
+        let run = admitted.take(&decision)?;
+        if step == Step::Run {
+            perform(call, &run)?;
+        }
+        Ok(run.choice)
+    });
+    match outcome {
+        Ok(choice) => Ok(Ok(choice)),
+        Err(Refusal::Native(reason)) => Ok(Err(reason)),
+        Err(Refusal::Failed(error)) => Err(error),
+    }
 }

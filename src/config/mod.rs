@@ -1,65 +1,61 @@
 //! Settings: the option table, and the variables and tuning rules that fill it in.
 #![forbid(unsafe_code)]
 
+mod file;
+mod kinds;
 mod names;
-mod rules;
+mod rule;
 mod table;
 #[cfg(test)]
 mod tests;
-mod value;
 mod variables;
 
-use std::fmt;
+use strum::EnumCount;
 
-use once_cell::sync::Lazy;
-
-pub use names::{Algorithm, Collective, Pattern};
-pub use rules::{FORMAT_VERSION, Situation};
-pub use table::{Key, MOST_BLOCKS, Spec, TABLE};
-pub use value::{Value, format_size, parse_range, parse_size};
+pub use file::{NewRule, TuningFile};
+pub use kinds::Report;
+pub use names::{Algorithm, Collective, Named, Pattern};
+pub use rule::{Rule, Situation};
+pub use table::{JobOptions, LARGEST_BLOCK, Layer, MOST_BLOCKS, MOST_IN_FLIGHT, Spec, TABLE};
 pub use variables::Variables;
 
-use rules::Rule;
+use crate::network::Network;
+use table::CallOptions;
 
-/// Values for some of the options.
-type Layer = [Option<Value>; TABLE.len()];
-
-static DEFAULTS: Lazy<Layer> =
-    Lazy::new(|| TABLE.each_ref().map(|spec| spec.kind.parse(spec.default).ok()));
-
-/// Where a value comes from. Earlier ones win.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+/// Where a value comes from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     /// A variable such as `CIRCULANT_BCAST_WINDOW`.
     CollectiveVariable,
     /// A variable such as `CIRCULANT_WINDOW`.
     Variable,
-    /// A rule of the tuning file.
-    Rule,
     /// The option table.
     Default,
 }
 
 /// What a job was told.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Settings {
     general: Layer,
-    specific: [Layer; Collective::ALL.len()],
-    rules: Vec<Rule>,
+    specific: [Layer; Collective::COUNT],
+    /// Empty if there is none, or it is broken.
+    pub file: TuningFile,
 }
 
 /// How to cut the data.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cut {
-    /// By the square-root rules.
+    /// By the cost model.
     Auto,
+    /// By the paper's formula, with this F or G.
+    Factor(f64),
     /// Into blocks of so many bytes.
     Size(usize),
     /// The largest share into so many blocks.
     Count(usize),
 }
 
-/// The settings for one call.
+/// The settings for one call. `None` leaves one to the cost model.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Tuning {
     /// The algorithm that is asked for.
@@ -68,136 +64,102 @@ pub struct Tuning {
     pub min_size: usize,
     /// How to cut the data.
     pub cut: Cut,
-    /// The upper limit of the square-root rules, and of packed messages.
-    pub max_block_size: usize,
-    /// The paper's F.
-    pub f: f64,
-    /// The paper's G.
-    pub g: f64,
+    /// The upper limit of blocks, unless their size or number is given.
+    pub max_block_size: Option<usize>,
     /// Sends in flight.
-    pub window: usize,
+    pub window: Option<usize>,
 }
 
 impl Settings {
-    /// This process's settings, with a line for each thing that is wrong with them.
-    pub fn from_environment() -> (Self, Vec<String>) {
-        let mut problems = Vec::new();
-        let mut settings = Variables::from_environment().parse(&mut problems);
-        let text = settings.read_tuning_file(&mut problems);
-        settings.add_rules(&text, &mut problems);
-        (settings, problems)
+    /// The options that hold for the whole job.
+    pub fn job(&self) -> JobOptions {
+        JobOptions::of(&[&self.general])
     }
 
-    /// The text of the tuning file; empty if there is none that can be read.
-    pub fn read_tuning_file(&self, problems: &mut Vec<String>) -> String {
-        let text = self.text(Key::TuningFile).map_or(Ok(String::new()), rules::read);
-        text.map_err(|cause| problems.push(self.about_tuning_file(cause))).unwrap_or_default()
+    /// The text of the tuning file, if one is named; or a line that says why it cannot be had.
+    pub fn read_tuning_file(&self) -> Result<Option<String>, String> {
+        let path = self.job().tuning_file;
+        path.map(|path| file::read(path.as_ref())).transpose().map_err(|cause| self.refusal(&cause))
     }
 
-    /// Takes the rules of a tuning file's `text`: all of them, or none if it is broken.
-    pub fn add_rules(&mut self, text: &str, problems: &mut Vec<String>) {
-        if !text.is_empty() {
-            let parsed =
-                rules::parse(text).map_err(|cause| problems.push(self.about_tuning_file(cause)));
-            self.rules = parsed.unwrap_or_default();
-        }
+    /// Takes the rules of the tuning file's `text`, and adds to `doubts` a line for each that may not
+    /// mean what it says. If it is broken, takes none, and gives a line that says why.
+    pub fn add_rules(&mut self, text: &str, doubts: &mut Vec<String>) -> Result<(), String> {
+        self.file = TuningFile::parse(text).map_err(|cause| self.refusal(&cause))?;
+        doubts.extend(self.file.doubts.iter().map(|doubt| self.about_tuning_file(doubt)));
+        Ok(())
     }
 
-    fn about_tuning_file(&self, cause: impl fmt::Display) -> String {
-        let path = self.text(Key::TuningFile).unwrap_or_default();
-        format!("CIRCULANT_TUNING_FILE {path}: {cause}; using the defaults")
+    fn refusal(&self, cause: &str) -> String {
+        self.about_tuning_file(cause) + "; using the defaults"
     }
 
-    /// The rules of the tuning file, a line each.
-    pub fn rules(&self) -> impl Iterator<Item = String> {
-        self.rules.iter().map(Rule::to_string)
+    fn about_tuning_file(&self, remark: &str) -> String {
+        format!("CIRCULANT_TUNING_FILE {}: {remark}", self.job().tuning_file.unwrap_or_default())
     }
 
-    fn find<'a>(
-        &'a self,
-        key: Key,
-        collective: Option<Collective>,
-        rule: Option<&'a Rule>,
-    ) -> (Option<&'a Value>, Source) {
-        let layers = [
-            (
-                collective.map(|collective| &self.specific[collective as usize]),
-                Source::CollectiveVariable,
-            ),
-            (Some(&self.general), Source::Variable),
-            (rule.map(|rule| &rule.values), Source::Rule),
-        ];
-        (layers
-            .into_iter()
-            .find_map(|(layer, source)| Some((Some(layer?[key as usize].as_ref()?), source))))
-        .unwrap_or_else(|| (DEFAULTS[key as usize].as_ref(), Source::Default))
+    /// The network that a variable or else the tuning file gives, with words for which it is.
+    pub fn network(&self) -> Option<(Network, &'static str)> {
+        let declared = self.job().network.map(|network| (network, "declared"));
+        declared.or(self.file.network.map(|network| (network, "from the tuning file")))
     }
 
-    /// The value of `key` as a user would write it, and its source, leaving tuning rules aside.
-    pub fn describe(&self, key: Key, collective: Option<Collective>) -> (String, Source) {
-        let (value, source) = self.find(key, collective, None);
-        (value.map(|value| key.spec().kind.format(value)).unwrap_or_default(), source)
+    /// The value of an option as a user would write it, and its source, leaving tuning rules aside.
+    pub fn describe(&self, spec: &Spec, collective: Option<Collective>) -> (String, Source) {
+        let own =
+            collective.and_then(|collective| (spec.show)(&self.specific[collective as usize]));
+        own.map(|value| (value, Source::CollectiveVariable))
+            .or_else(|| (spec.show)(&self.general).map(|value| (value, Source::Variable)))
+            .unwrap_or_else(|| ((spec.default)(), Source::Default))
     }
 
-    /// The value of a job-wide option that takes text, unless it is off.
-    pub fn text(&self, key: Key) -> Option<&str> {
-        match self.find(key, None, None).0 {
-            Some(Value::Text(text)) => Some(text),
-            _ => None,
-        }
-    }
-
-    /// Whether a job-wide option has a value other than off.
-    pub fn is_on(&self, key: Key) -> bool {
-        self.find(key, None, None).0.is_some_and(|value| *value != Value::Off)
-    }
-
-    /// The settings for a call of `collective`, under the first rule that fits `situation`.
-    pub fn tuning(&self, collective: Collective, situation: Option<&Situation>) -> Tuning {
-        let fits =
-            |rule: &&Rule| situation.is_some_and(|situation| rule.fits(collective, situation));
-        self.resolve(collective, self.rules.iter().find(fits))
+    /// The index of the first rule that fits `situation`.
+    pub fn rule_for(&self, situation: &Situation) -> Option<usize> {
+        self.file.rules.iter().position(|rule| rule.fits(situation))
     }
 
     /// The bytes below which `collective` goes native on any communicator; `usize::MAX` if always.
     pub fn floor(&self, collective: Collective) -> usize {
-        let floor = |rule: Option<&Rule>| match self.resolve(collective, rule) {
+        let floor = |rule: &Rule| match self.tuning(collective, &rule.values) {
             Tuning { algorithm: Algorithm::Native, .. } => usize::MAX,
-            tuning => tuning.min_size.max(rule.map_or(0, |rule| *rule.size.start())),
+            tuning => tuning.min_size.max(*rule.size.start()),
         };
-        let rules = self.rules.iter().filter(|rule| rule.is_for(collective));
-        rules.map(Some).map(floor).fold(floor(None), usize::min)
+        let rules = self.file.rules.iter().filter(|rule| rule.is_for(collective));
+        rules.map(floor).fold(floor(&Rule::default()), usize::min)
     }
 
-    fn resolve(&self, collective: Collective, rule: Option<&Rule>) -> Tuning {
-        let find = |key| self.find(key, Some(collective), rule);
-        let number = |key| match find(key) {
-            (Some(&Value::Number(number)), source) => (Some(number), source),
-            (_, source) => (None, source),
+    /// The settings for a call of `collective`, under a rule with the values `rule`.
+    pub fn tuning(&self, collective: Collective, rule: &Layer) -> Tuning {
+        let layers = [&self.specific[collective as usize], &self.general, rule];
+        let options = CallOptions::of(&layers);
+        // The earlier the layer, the more it counts.
+        let level = |has: fn(&Layer) -> bool| {
+            layers.iter().position(|layer| has(layer)).unwrap_or(layers.len())
         };
-        let factor =
-            |key| if let Some(&Value::Factor(factor)) = find(key).0 { factor } else { 1.0 };
-        let (algorithm, chosen_by) = match find(Key::Algorithm) {
-            (Some(&Value::Algorithm(algorithm)), source) => (algorithm, source),
-            (_, source) => (Algorithm::Auto, source),
-        };
-        let (min_size, limited_by) = number(Key::MinSize);
+        const RULE: usize = 2;
+
         // A forced algorithm runs at any size, but a variable's limit still overrides a rule.
-        let is_limited = algorithm == Algorithm::Auto
-            || (chosen_by == Source::Rule && limited_by < Source::Rule);
-        let cut = match (number(Key::Blocks), number(Key::BlockSize)) {
-            ((Some(blocks), source), (_, other)) if source <= other => Cut::Count(blocks),
-            (_, (Some(bytes), _)) => Cut::Size(bytes),
-            _ => Cut::Auto,
+        let is_limited = options.algorithm == Algorithm::Auto
+            || (level(|layer| layer.algorithm.is_some()) == RULE
+                && level(|layer| layer.min_size.is_some()) < RULE);
+        let count_wins =
+            level(|layer| layer.blocks.is_some()) <= level(|layer| layer.block_size.is_some());
+        let factor = if collective.is_rooted() { options.factor_f } else { options.factor_g };
+        let cut = match (options.blocks, options.block_size) {
+            (Some(blocks), _) if count_wins => Cut::Count(blocks),
+            (_, Some(bytes)) => Cut::Size(bytes),
+            _ => factor.map_or(Cut::Auto, Cut::Factor),
         };
         Tuning {
-            algorithm,
-            min_size: min_size.filter(|_| is_limited).unwrap_or(0),
+            algorithm: if self.general.disable == Some(true) {
+                Algorithm::Native
+            } else {
+                options.algorithm
+            },
+            min_size: if is_limited { options.min_size } else { 0 },
             cut,
-            max_block_size: number(Key::MaxBlockSize).0.unwrap_or(usize::MAX),
-            f: factor(Key::FactorF),
-            g: factor(Key::FactorG),
-            window: number(Key::Window).0.unwrap_or(1),
+            max_block_size: options.max_block_size,
+            window: options.window,
         }
     }
 }

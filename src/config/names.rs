@@ -1,56 +1,46 @@
 //! The things that settings choose between, and their names.
 
-/// Declares an enumeration whose values users name.
-macro_rules! named {
-    ($(#[$doc:meta])* $type:ident { $($(#[$variant_doc:meta])* $variant:ident = $name:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum $type {
-            $($(#[$variant_doc])* $variant,)*
-        }
+use strum::{EnumCount, IntoStaticStr, VariantArray};
 
-        impl $type {
-            /// Every value, in order.
-            pub const ALL: [Self; [$($name),*].len()] = [$(Self::$variant),*];
+use crate::units::bare;
 
-            /// The name that users write.
-            pub fn name(self) -> &'static str {
-                [$($name),*][self as usize]
-            }
-        }
+/// An enumeration whose values users name.
+pub trait Named: VariantArray + Copy + Into<&'static str> {
+    /// The name that users write.
+    fn name(self) -> &'static str {
+        self.into()
+    }
 
-        impl std::str::FromStr for $type {
-            /// What is accepted.
-            type Err = String;
+    /// All the names, in words.
+    fn choices() -> String {
+        let names: Vec<&str> = Self::VARIANTS.iter().map(|value| value.name()).collect();
+        format!("one of {}", names.join(", "))
+    }
 
-            fn from_str(text: &str) -> Result<Self, String> {
-                let text = text.trim().to_ascii_lowercase().replace('-', "_");
-                let text = text.strip_prefix("mpi_").unwrap_or(&text);
-                (Self::ALL.into_iter().find(|value| value.name() == text))
-                    .ok_or_else(|| format!("one of {}", [$($name),*].join(", ")))
-            }
-        }
-    };
+    /// The value that `text` names, or else [`Self::choices`].
+    fn parse(text: &str) -> Result<Self, String> {
+        let text = bare(text).to_ascii_lowercase().replace('-', "_");
+        let text = text.strip_prefix("mpi_").unwrap_or(&text);
+        Self::VARIANTS.iter().copied().find(|value| value.name() == text).ok_or_else(Self::choices)
+    }
 }
 
-named! {
-    /// The collectives that the library replaces.
-    Collective {
-        /// `MPI_Bcast`.
-        Bcast = "bcast",
-        /// `MPI_Reduce`.
-        Reduce = "reduce",
-        /// `MPI_Allreduce`.
-        Allreduce = "allreduce",
-        /// `MPI_Allgather`.
-        Allgather = "allgather",
-        /// `MPI_Allgatherv`.
-        Allgatherv = "allgatherv",
-        /// `MPI_Reduce_scatter_block`.
-        ReduceScatterBlock = "reduce_scatter_block",
-        /// `MPI_Reduce_scatter`.
-        ReduceScatter = "reduce_scatter",
-    }
+impl<T: VariantArray + Copy + Into<&'static str>> Named for T {}
+
+/// The collectives that the library replaces.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, EnumCount, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
+#[expect(missing_docs, reason = "MPI's own names")]
+pub enum Collective {
+    Bcast,
+    Reduce,
+    Allreduce,
+    Allgather,
+    Allgatherv,
+    ReduceScatterBlock,
+    ReduceScatter,
 }
 
 impl Collective {
@@ -76,30 +66,30 @@ impl Collective {
     }
 }
 
-named! {
-    /// Who runs a collective.
-    Algorithm {
-        /// Whichever of the others the cost model favours.
-        Auto = "auto",
-        /// The MPI.
-        Native = "native",
-        /// The circulant graph of the ranks.
-        Flat = "flat",
-        /// The circulant graph of the nodes, and one inside each node.
-        Hierarchical = "hierarchical",
-    }
+/// Who runs a collective.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Algorithm {
+    /// Whichever of the others the cost model favours.
+    Auto,
+    /// The MPI.
+    Native,
+    /// The circulant graph of the ranks.
+    Flat,
+    /// The circulant graph of the nodes, and one inside each node.
+    Hierarchical,
 }
 
-named! {
-    /// How the data is shared among the ranks.
-    Pattern {
-        /// About equally.
-        Regular = "regular",
-        /// Neither of the others.
-        Irregular = "irregular",
-        /// One rank has nearly all.
-        Degenerate = "degenerate",
-    }
+/// How the data is shared among the ranks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum Pattern {
+    /// About equally.
+    Regular,
+    /// Neither of the others.
+    Irregular,
+    /// One rank has nearly all.
+    Degenerate,
 }
 
 impl Pattern {

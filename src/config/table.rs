@@ -1,185 +1,159 @@
 //! The option table, which feeds parsing, warnings, the tool's flags and the manual.
 
-use super::Collective;
-use super::value::Kind;
+use super::kinds::{
+    Algorithms, Count, FILTER, Factor, Kind, NAMES, NEW_FILE, Networks, Objection, OrAuto, PATH,
+    Report, Reports, Size, Switch,
+};
+use super::{Algorithm, Collective, Named};
+use crate::network::Network;
 
 /// The most blocks that a call's data is cut into, beside one more for each rank.
 pub const MOST_BLOCKS: usize = 1 << 16;
 
-const GIB: usize = 1 << 30;
+/// The largest window.
+pub const MOST_IN_FLIGHT: usize = 64;
 
-/// An option, by its index in [`TABLE`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-#[expect(missing_docs, reason = "the table has the help texts")]
-pub enum Key {
-    Algorithm,
-    MinSize,
-    BlockSize,
-    Blocks,
-    MaxBlockSize,
-    FactorF,
-    FactorG,
-    Window,
-    // From here on, options hold for the whole job.
-    TuningFile,
-    HostBuffers,
-    NodeMap,
-    Report,
-    Compare,
-    Log,
-}
+/// The longest message.
+pub const LARGEST_BLOCK: usize = 1 << 30;
 
-impl Key {
-    /// Its entry in the table.
-    pub fn spec(self) -> &'static Spec {
-        &TABLE[self as usize]
-    }
-}
+const BLOCK: OrAuto<Size> = OrAuto(Size { least: 1, most: LARGEST_BLOCK });
 
 /// One option.
-#[derive(Debug)]
 pub struct Spec {
-    /// Its index.
-    pub key: Key,
-    /// The variable's name after `CIRCULANT_`.
+    /// As a tuning file has it. In capitals it follows `CIRCULANT_`, and with hyphens it is a flag.
     pub name: &'static str,
-    pub(super) kind: Kind,
-    /// The default as a user would write it; empty for none.
-    pub default: &'static str,
     /// What it means.
     pub help: &'static str,
+    /// Whether each collective, and a tuning rule, may have its own value.
+    pub is_per_collective: bool,
+    /// The default as a user would write it; empty for none.
+    pub default: fn() -> String,
+    /// The values that it accepts, in words.
+    pub accepts: fn() -> String,
+    /// Stores the value of a text. One that is out of range is stored as the nearest.
+    pub(super) set: fn(&mut Layer, &str) -> Result<(), Objection<()>>,
+    /// The value that a layer has for it, as a user would write it.
+    pub(super) show: fn(&Layer) -> Option<String>,
 }
 
 impl Spec {
-    /// Whether each collective, and a tuning rule, may have its own value.
-    pub fn is_per_collective(&self) -> bool {
-        self.key < Key::TuningFile
-    }
-
-    /// Whether it is only on or off.
-    pub fn is_switch(&self) -> bool {
-        matches!(self.kind, Kind::Switch)
+    /// The option `name`, in any case and with hyphens or underscores.
+    pub fn named(name: &str) -> Option<&'static Self> {
+        TABLE
+            .iter()
+            .find(|spec| spec.name.eq_ignore_ascii_case(&name.trim().replace(['-', ' '], "_")))
     }
 
     /// The name of the variable, for all collectives or for one.
     pub fn variable(&self, collective: Option<Collective>) -> String {
-        match collective {
-            Some(collective) => {
-                format!("CIRCULANT_{}_{}", collective.name().to_uppercase(), self.name)
-            }
-            None => format!("CIRCULANT_{}", self.name),
-        }
+        let scope =
+            collective.map(|collective| format!("{}_", collective.name())).unwrap_or_default();
+        format!("circulant_{scope}{}", self.name).to_uppercase()
     }
 
-    /// The values that it accepts, in words.
-    pub fn accepts(&self) -> String {
-        self.kind.accepts()
-    }
-
-    /// Whether `text` is such a value.
+    /// Whether `text` is one of its values.
     pub fn takes(&self, text: &str) -> bool {
-        self.kind.parse(text).is_ok()
+        (self.set)(&mut Layer::default(), text).is_ok()
     }
 }
 
-/// Every option.
-pub const TABLE: [Spec; 14] = [
-    Spec {
-        key: Key::Algorithm,
-        name: "ALGORITHM",
-        kind: Kind::Algorithm,
-        default: "auto",
-        help: "Who runs a call. auto takes it where the cost model says that we win; flat and hierarchical take every call that they can, whatever its size.",
-    },
-    Spec {
-        key: Key::MinSize,
-        name: "MIN_SIZE",
-        kind: Kind::Size { least: 0, most: usize::MAX, auto: false },
-        default: "128KiB",
-        help: "Under auto, a call whose whole vector is smaller goes native at once.",
-    },
-    Spec {
-        key: Key::BlockSize,
-        name: "BLOCK_SIZE",
-        kind: Kind::Size { least: 1, most: GIB, auto: true },
-        default: "auto",
-        help: "The bytes in a block. auto follows the square-root rules.",
-    },
-    Spec {
-        key: Key::Blocks,
-        name: "BLOCKS",
-        kind: Kind::Count { most: MOST_BLOCKS, auto: true },
-        default: "auto",
-        help: "A fixed number of blocks for the largest share, in place of a block size.",
-    },
-    Spec {
-        key: Key::MaxBlockSize,
-        name: "MAX_BLOCK_SIZE",
-        kind: Kind::Size { least: 1, most: GIB, auto: false },
-        default: "32KiB",
-        help: "The largest block that the square-root rules give between nodes, and the largest message that small blocks are packed into.",
-    },
-    Spec {
-        key: Key::FactorF,
-        name: "FACTOR_F",
-        kind: Kind::Factor,
-        default: "18",
-        help: "F in the rule for Bcast and Reduce: blocks of F·√(m/q) bytes.",
-    },
-    Spec {
-        key: Key::FactorG,
-        name: "FACTOR_G",
-        kind: Kind::Factor,
-        default: "18",
-        help: "G in the rule for the other collectives: √(m·q)/G blocks, scaled down the more equal the shares are.",
-    },
-    Spec {
-        key: Key::Window,
-        name: "WINDOW",
-        kind: Kind::Count { most: 64, auto: false },
-        default: "8",
-        help: "The sends that a rank keeps in flight. How far it runs ahead grows in proportion.",
-    },
-    Spec {
-        key: Key::TuningFile,
-        name: "TUNING_FILE",
-        kind: Kind::Path,
-        default: "",
-        help: "A file of rules from circulant tune. Only rank 0 reads it, and variables override it.",
-    },
-    Spec {
-        key: Key::HostBuffers,
-        name: "HOST_BUFFERS",
-        kind: Kind::Switch,
-        default: "0",
-        help: "Declares that no buffer of a collective is in a GPU's memory, so that calls are taken even if the MPI accepts such buffers.",
-    },
-    Spec {
-        key: Key::NodeMap,
-        name: "NODE_MAP",
-        kind: Kind::Names,
-        default: "",
-        help: "The node of each rank in place of its host name, repeated if there are more ranks than names.",
-    },
-    Spec {
-        key: Key::Report,
-        name: "REPORT",
-        kind: Kind::Report,
-        default: "0",
-        help: "At the end of the job, 1 prints what ran where on stderr, and a file name writes it as JSON.",
-    },
-    Spec {
-        key: Key::Compare,
-        name: "COMPARE",
-        kind: Kind::Switch,
-        default: "0",
-        help: "Runs each call that we would take both ways, gives the program the native result, and reports mismatches and the time that would be saved.",
-    },
-    Spec {
-        key: Key::Log,
-        name: "LOG",
-        kind: Kind::Filter,
-        default: "",
-        help: "What each rank logs on stderr. debug shows every decision.",
-    },
-];
+/// Declares each group of options as a structure with its defaults, a [`Layer`] that may have a value
+/// for any of them, and their [`TABLE`].
+macro_rules! options {
+    ($(
+        $(#[$doc:meta])* $group:ident, per collective: $is_per_collective:literal {
+            $($name:ident: $type:ty = $default:expr, $kind:expr, $help:literal;)*
+        }
+    )*) => {
+        $(
+            $(#[$doc])*
+            #[derive(Clone, Debug, PartialEq)]
+            pub struct $group {
+                $(#[doc = $help] pub $name: $type,)*
+            }
+
+            impl $group {
+                /// The values of the first of `layers` that has one, or else the defaults.
+                pub(super) fn of(layers: &[&Layer]) -> Self {
+                    Self { $($name: layers.iter().find_map(|layer| layer.$name.as_ref()).cloned().unwrap_or($default),)* }
+                }
+            }
+        )*
+
+        /// Values for some of the options.
+        #[derive(Clone, Debug, Default, PartialEq)]
+        pub struct Layer {
+            $($(#[doc = $help] pub $name: Option<$type>,)*)*
+        }
+
+        /// Every option.
+        pub static TABLE: &[Spec] = &[$($(Spec {
+            name: stringify!($name),
+            help: $help,
+            is_per_collective: $is_per_collective,
+            default: || $kind.format(&$default),
+            accepts: || $kind.accepts(),
+            set: |layer, text| store(&mut layer.$name, $kind.parse(text)),
+            show: |layer| layer.$name.as_ref().map(|value| $kind.format(value)),
+        },)*)*];
+    };
+}
+
+fn store<Value>(
+    place: &mut Option<Value>,
+    parsed: Result<Value, Objection<Value>>,
+) -> Result<(), Objection<()>> {
+    let (value, outcome) = match parsed {
+        Ok(value) => (value, Ok(())),
+        Err(Objection::OutOfRange(nearest)) => (nearest, Err(Objection::OutOfRange(()))),
+        Err(Objection::Unreadable) => return Err(Objection::Unreadable),
+    };
+    *place = Some(value);
+    outcome
+}
+
+options! {
+    /// The options of one call. `None` is `auto`.
+    CallOptions, per collective: true {
+        algorithm: Algorithm = Algorithm::Auto, Algorithms,
+        "Who runs a call. auto takes it where the cost model says that we win; flat and hierarchical take every call that they can, whatever its size.";
+        min_size: usize = 96 << 10, Size { least: 0, most: usize::MAX },
+        "Under auto, a call whose whole vector is smaller goes native at once.";
+        block_size: Option<usize> = None, BLOCK,
+        "The bytes in a block, which is the longest message between nodes. auto leaves it to the cost model.";
+        blocks: Option<usize> = None, OrAuto(Count { most: MOST_BLOCKS }),
+        "A fixed number of blocks for the largest share, in place of a block size.";
+        max_block_size: Option<usize> = None, BLOCK,
+        "The largest block that the cost model or a factor gives between nodes. auto suits the network.";
+        factor_f: Option<f64> = None, OrAuto(Factor),
+        "For Bcast and Reduce, in place of the cost model: blocks of F·√(m/q) bytes.";
+        factor_g: Option<f64> = None, OrAuto(Factor),
+        "For the other collectives, in place of the cost model: √(m·q)/G blocks, fewer the more equal the shares are.";
+        window: Option<usize> = None, OrAuto(Count { most: MOST_IN_FLIGHT }),
+        "The sends that a rank keeps in flight between nodes. auto keeps as many bytes in flight as fill the link.";
+    }
+
+    /// The options that hold for the whole job.
+    JobOptions, per collective: false {
+        network: Option<Network> = None, OrAuto(Networks),
+        "The network between the nodes. auto takes the tuning file's, or else asks the nodes.";
+        tuning_file: Option<String> = None, PATH,
+        "A file of rules from a learning run or circulant tune. Only rank 0 reads it, and variables override it.";
+        host_buffers: bool = false, Switch,
+        "Declares that no buffer of a collective is in a GPU's memory, so that calls are taken even if the MPI accepts such buffers.";
+        node_map: Option<String> = None, NAMES,
+        "The node of each rank in place of its host name, repeated if there are more ranks than names.";
+        report: Report = Report::Off, Reports,
+        "At the end of the job, 1 prints what ran where on stderr, and a file name writes it as JSON.";
+        compare: bool = false, Switch,
+        "Runs each call that we would take both ways, gives the program the native result, and reports mismatches and the time that would be saved.";
+        learn: Option<String> = None, NEW_FILE,
+        "Tries several ways to run the program's own calls, gives it the native results, and adds the best ways to this tuning file.";
+        disable: bool = false, Switch,
+        "Leaves every call to the MPI, whatever else is set.";
+        start_timeout: Option<usize> = None, OrAuto(Count { most: 86400 }),
+        "The seconds that MPI_Init waits for the library to answer on all ranks. auto is 25, and one more for every 100 ranks.";
+        log: Option<String> = None, FILTER,
+        "What each rank logs on stderr. 1 or debug shows every decision.";
+    }
+}

@@ -2,8 +2,10 @@
 
 use std::collections::BTreeMap;
 
-use super::value::Objection;
-use super::{Collective, Settings, Spec, TABLE};
+use strum::VariantArray;
+
+use super::kinds::Objection;
+use super::{Collective, Settings, Source, Spec, TABLE};
 
 /// Names and values, as the user wrote them.
 #[derive(Debug, Default)]
@@ -11,9 +13,10 @@ pub struct Variables(pub BTreeMap<String, String>);
 
 /// Every option, for all collectives and for each.
 fn all() -> impl Iterator<Item = (&'static Spec, Option<Collective>)> {
-    let specific = TABLE.iter().filter(|spec| spec.is_per_collective());
-    (TABLE.iter().map(|spec| (spec, None)))
-        .chain(specific.flat_map(|spec| Collective::ALL.map(|collective| (spec, Some(collective)))))
+    let specific = TABLE.iter().filter(|spec| spec.is_per_collective);
+    (TABLE.iter().map(|spec| (spec, None))).chain(specific.flat_map(|spec| {
+        Collective::VARIANTS.iter().map(move |&collective| (spec, Some(collective)))
+    }))
 }
 
 /// The one of `names` that is most like `typed`.
@@ -32,7 +35,7 @@ impl Variables {
     pub fn from_environment() -> Self {
         let text = |os: std::ffi::OsString| os.to_string_lossy().into_owned();
         let is_ours = |(name, value): &(String, String)| {
-            name.to_uppercase().starts_with("CIRCULANT_") && !value.trim().is_empty()
+            name.to_uppercase().starts_with("CIRCULANT_") && !crate::units::bare(value).is_empty()
         };
         Self(
             std::env::vars_os()
@@ -58,20 +61,16 @@ impl Variables {
             };
             let layer = collective
                 .map_or(&mut settings.general, |one| &mut settings.specific[one as usize]);
-            layer[spec.key as usize] =
-                spec.kind.parse(text).map(Some).unwrap_or_else(|objection| {
-                    let (value, used) = match objection {
-                        Objection::Unreadable => (None, "the default".into()),
-                        Objection::OutOfRange(nearest) => {
-                            (Some(nearest.clone()), spec.kind.format(&nearest))
-                        }
-                    };
-                    problems.push(format!(
-                        "{name} is {text:?}, but accepts {}; using {used}",
-                        spec.accepts()
-                    ));
-                    value
-                });
+            if let Err(objection) = (spec.set)(layer, text) {
+                let used = match objection {
+                    Objection::Unreadable => "the default".into(),
+                    Objection::OutOfRange(()) => (spec.show)(layer).unwrap_or_default(),
+                };
+                problems.push(format!(
+                    "{name} is {text:?}, but accepts {}; using {used}",
+                    (spec.accepts)()
+                ));
+            }
         }
         settings
     }
@@ -79,12 +78,11 @@ impl Variables {
 
 impl Settings {
     /// The variables that mean something else in `other`.
-    pub fn differences(&self, other: &Self) -> Vec<String> {
+    pub(crate) fn differences(&self, other: &Self) -> Vec<String> {
         let differs = |&(spec, collective): &(&Spec, Option<Collective>)| {
-            let [ours, theirs] =
-                [self, other].map(|settings| settings.find(spec.key, collective, None));
+            let [ours, theirs] = [self, other].map(|settings| settings.describe(spec, collective));
             let is_inherited =
-                collective.is_some() && ours.1.min(theirs.1) != super::Source::CollectiveVariable;
+                collective.is_some() && ![ours.1, theirs.1].contains(&Source::CollectiveVariable);
             ours.0 != theirs.0 && !is_inherited
         };
         all().filter(differs).map(|(spec, collective)| spec.variable(collective)).collect()

@@ -1,65 +1,112 @@
-//! The private communicator that our messages travel on.
+//! How our messages for one of the program's communicators travel, apart from all others.
 //!
-//! Context ids are scarce (2,048 in MPICH 4.0) and belong to the program, so a process keeps only a
-//! few private communicators. Beyond those, a call goes native, or if it is forced, makes one and
-//! frees it again.
+//! One private communicator, made in `MPI_Init`, carries everything by world rank. Each rank picks a tag
+//! of its own for each of the program's communicators, and a sender uses its receiver's. So threads need
+//! no common order. Only a program of sessions, which has no `MPI_Init`, gets a twin of each communicator.
 
+use std::ffi::{CString, c_int};
+use std::sync::Mutex;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use once_cell::sync::OnceCell;
+use crate::mpi::{self, Comm, Error, Mailbox, Peer, Result};
+use crate::sync::lock;
 
-use super::Job;
-use crate::mpi::{Comm, OwnedComm, Result};
+/// `MPI_COMM_WORLD`'s on every rank, and that on a twin.
+const FIRST_TAG: c_int = 0;
 
-const MOST_KEPT: usize = 64;
+/// What a rank offers when it has no tag left.
+const NO_TAG: c_int = -1;
 
-static KEPT: AtomicUsize = AtomicUsize::new(0);
-
-/// One communicator's private twin. MPI allows it only one collective at a time.
-#[derive(Default)]
-pub struct Channel {
-    /// Set by the first call that needs it; to `None` if some rank had none to spare.
-    kept: OnceCell<Option<OwnedComm>>,
-    is_in_doubt: AtomicBool,
+struct Tags {
+    last: c_int,
+    free: Vec<c_int>,
 }
 
-/// A private communicator, for the length of one call.
-pub enum Lease {
-    Kept(Comm),
-    Temporary(OwnedComm),
-}
+static TAGS: Mutex<Tags> = Mutex::new(Tags { last: FIRST_TAG, free: Vec::new() });
 
-impl Lease {
-    pub fn get(&self) -> Comm {
-        match self {
-            Self::Kept(comm) => *comm,
-            Self::Temporary(comm) => comm.get(),
+/// A tag that none of this process's other channels has.
+struct OwnTag(c_int);
+
+impl OwnTag {
+    fn take(limit: c_int) -> Option<Self> {
+        let mut tags = lock(&TAGS);
+        if tags.free.is_empty() && tags.last < limit {
+            tags.last += 1;
+            return Some(Self(tags.last));
         }
+        tags.free.pop().map(Self)
     }
 }
 
+impl Drop for OwnTag {
+    fn drop(&mut self) {
+        lock(&TAGS).free.push(self.0);
+    }
+}
+
+/// The job's private communicator.
+#[derive(Clone, Copy)]
+pub struct Backbone {
+    pub comm: Comm,
+    pub tag_limit: c_int,
+}
+
+/// The way of one communicator's messages. MPI allows it only one collective at a time.
+pub struct Channel {
+    pub mailbox: Mailbox,
+    /// By rank. Empty if each is its own rank with [`FIRST_TAG`].
+    peers: Vec<Peer>,
+    own_tag: Option<OwnTag>,
+    is_in_doubt: AtomicBool,
+}
+
 impl Channel {
-    /// The private twin of `comm`, or `None` on all ranks alike. Collective.
-    pub fn open(&self, comm: Comm, is_forced: bool) -> Result<Option<Lease>> {
-        let is_first = match self.kept.get() {
-            Some(Some(kept)) => return Ok(Some(Lease::Kept(kept.get()))),
-            Some(None) if !is_forced => return Ok(None),
-            known => known.is_none(),
+    /// On a private communicator that has the same ranks as the program's.
+    pub fn direct(private: Comm) -> Result<Self> {
+        let own = Peer {
+            rank: private.rank()?.try_into().map_err(|_| Error::internal())?,
+            tag: FIRST_TAG,
         };
+        Ok(Self {
+            mailbox: Mailbox { comm: private, own },
+            peers: Vec::new(),
+            own_tag: None,
+            is_in_doubt: false.into(),
+        })
+    }
+
+    /// For `comm`, whose ranks are `world_ranks` of `backbone`. Collective; `None` on all ranks alike.
+    pub fn tagged(comm: Comm, world_ranks: &[c_int], backbone: Backbone) -> Result<Option<Self>> {
+        let own_tag = OwnTag::take(backbone.tag_limit);
+        let tags = comm.gather(own_tag.as_ref().map_or(NO_TAG, |tag| tag.0).to_ne_bytes())?;
+        let peers: Vec<Peer> = world_ranks
+            .iter()
+            .zip(tags)
+            .map(|(&rank, tag)| Peer { rank, tag: c_int::from_ne_bytes(tag) })
+            .collect();
+        let mailbox = Mailbox { comm: backbone.comm, own: peers[comm.rank()?] };
+        let is_whole = peers.iter().all(|peer| peer.tag != NO_TAG);
+        Ok(is_whole.then(|| Self { mailbox, peers, own_tag, is_in_doubt: false.into() }))
+    }
+
+    /// On a new twin of `comm`. Collective; `None` on all ranks alike.
+    pub fn twinned(comm: Comm) -> Result<Option<Self>> {
+        static TWINS: AtomicUsize = AtomicUsize::new(0);
+        let name = format!(
+            "circulant-{}-{}-{}",
+            mpi::launch_rank(),
+            std::process::id(),
+            TWINS.fetch_add(1, Relaxed)
+        );
+        let name = CString::new(comm.bytes_of(0, name.into())?).map_err(|_| Error::internal())?;
         // The ranks choose a context id together, so if there is none, all of them fail.
-        let Ok(made) = comm.private_copy() else {
-            _ = self.kept.set(None);
-            return Ok(None);
-        };
-        // Not asked on `comm`: Intel MPI would set aside shared memory for as long as that lives.
-        if is_first && made.get().any([KEPT.load(Relaxed) >= MOST_KEPT])? == [false] {
-            KEPT.fetch_add(1, Relaxed);
-            let kept = Lease::Kept(made.get());
-            _ = self.kept.set(Some(made));
-            return Ok(Some(kept));
-        }
-        _ = self.kept.set(None);
-        Ok(is_forced.then_some(Lease::Temporary(made)))
+        comm.twin(&name).ok().map(Self::direct).transpose()
+    }
+
+    /// Where messages for `rank` go.
+    pub fn peer(&self, rank: usize) -> Peer {
+        let direct = || Peer { rank: rank.try_into().expect("ranks are ints"), tag: FIRST_TAG };
+        self.peers.get(rank).copied().unwrap_or_else(direct)
     }
 
     /// Notes whether messages may be about, which a later call would take for its own. Gives the
@@ -67,16 +114,17 @@ impl Channel {
     pub fn set_in_doubt(&self, is_in_doubt: bool) -> bool {
         self.is_in_doubt.swap(is_in_doubt, Relaxed)
     }
+
+    pub fn heap_bytes(&self) -> usize {
+        size_of_val(&self.peers[..])
+    }
 }
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        if let Some(Some(kept)) = self.kept.take() {
-            KEPT.fetch_sub(1, Relaxed);
-            if Job::has_ended() {
-                // The MPI is taking itself apart, and frees what is left.
-                std::mem::forget(kept);
-            }
+        if self.is_in_doubt.load(Relaxed) {
+            // Its stray messages must not reach another communicator.
+            std::mem::forget(self.own_tag.take());
         }
     }
 }

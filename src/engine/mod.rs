@@ -1,221 +1,226 @@
-//! The one round loop: runs a plan over a transport, with a bounded window.
+//! The one round loop: runs a [`Program`] over a transport, within its [`Limits`].
 //!
-//! Rounds are not lock-step. Messages wait in four queues (sends and receives, across the network
-//! and inside the node), start as soon as their own blocks allow, and several are in flight at once.
+//! Rounds are not lock-step. Tasks wait in four queues (sends and receives, across the network and
+//! inside the node), start as soon as their own data allows, and several are in flight at once.
 //!
-//! Every message that changes a block takes a numbered *turn* on it, in plan order. A send starts
-//! once the turns before it are over. A partial result may arrive early, but is combined only in
-//! its turn, so floating-point results do not depend on timing.
+//! Tasks that touch the same bytes take turns in plan order. A partial result may arrive early, but
+//! is combined only in its turn, so floating-point results do not depend on timing.
 //!
 //! **No deadlock, even if every send waits for its receive.** Take the unfinished message that
-//! comes first in the order that all ranks' plans share. It heads a queue at both of its ends, and
-//! all that it depends on is finished, so both ends have started it.
+//! comes first in the order that all ranks' plans share. At both of its ends it is in the oldest
+//! step and heads a queue, and all that it depends on is finished. No limit holds such a task back.
 #![forbid(unsafe_code)]
 
+#[cfg(any(test, feature = "tool"))]
+mod hollow;
 mod limits;
-mod queue;
+mod program;
 #[cfg(test)]
 mod simulation;
 #[cfg(test)]
 mod tests;
 
-use smallvec::SmallVec;
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
 
-use crate::plan::{Direction, Flow, Link, Message, Phase, Plan};
-use limits::Limits;
-use queue::{Entry, Queue, State, Turns, takes_turn};
+#[cfg(any(test, feature = "tool"))]
+pub use hollow::Hollow;
+pub use limits::{Limits, Window};
+pub use program::{Action, Aliasing, Delivery, Place, Program, Role, Task};
 
-/// Carries messages, and holds the blocks that they refer to.
+use crate::plan::{Direction, Link, Phase};
+
+/// Carries messages, and holds the data that they refer to.
 pub trait Transport {
-    /// What the transport keeps about a message between `start` and `finish`.
-    type Transfer;
     /// A failure after which no further message can be moved.
     type Error;
 
-    /// Starts `message`. `first` says that no earlier message changes its first block.
-    fn start(
-        &mut self,
-        id: Id,
-        message: &Message,
-        first: bool,
-    ) -> Result<Self::Transfer, Self::Error>;
+    /// Starts `task`, which has the number `id` in its program.
+    fn start(&mut self, id: usize, task: &Task) -> Result<(), Self::Error>;
 
-    /// Blocks until a started message has been sent or received, and names it.
-    fn wait(&mut self) -> Result<Id, Self::Error>;
+    /// Blocks until a started message has been sent or received, and gives its number.
+    fn wait(&mut self) -> Result<usize, Self::Error>;
 
-    /// Stores or combines what `message` brought, and releases what it held.
-    fn finish(&mut self, message: &Message, transfer: Self::Transfer);
+    /// Stores or combines what `task` brought, and releases what it held.
+    fn finish(&mut self, id: usize, task: &Task);
+
+    /// Copies a range to the output.
+    fn deliver(&mut self, delivery: &Delivery);
 }
 
-/// Names a started message.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Id {
-    queue: usize,
-    serial: usize,
-}
-
-/// Runs `flow` of `plan`, with about `window` sends in flight on each link.
-pub fn run<T: Transport>(
-    plan: &Plan,
-    flow: Flow,
-    window: usize,
-    transport: &mut T,
-) -> Result<(), T::Error> {
-    let mut engine = Engine::new(plan, plan.rounds(flow), window);
-    while engine.advance(transport)? {
-        engine.complete(transport.wait()?);
+/// Runs `program` to its end.
+pub fn run<T: Transport>(program: &Program, transport: &mut T) -> Result<(), T::Error> {
+    let mut engine = Engine::begin(program, transport)?;
+    while engine.is_busy() {
+        engine.complete(transport.wait()?, transport)?;
     }
+    program.late.iter().for_each(|delivery| transport.deliver(delivery));
     Ok(())
-}
-
-struct Engine<'a, Rounds, Transfer> {
-    plan: &'a Plan<'a>,
-    rounds: Rounds,
-    steps_queued: usize,
-    limits: Limits,
-    /// By [`queue_of`].
-    queues: [Queue<Transfer>; 4],
-    /// Messages that are complete but not finished.
-    complete: Vec<Id>,
-    turns: Vec<Turns>,
-    round: Vec<Message>,
 }
 
 fn queue_of(direction: Direction, link: Link) -> usize {
     2 * usize::from(direction == Direction::Send) + link as usize
 }
 
-impl<'a, Rounds: Iterator<Item = (Phase, usize)>, Transfer> Engine<'a, Rounds, Transfer> {
-    fn new(plan: &'a Plan<'a>, rounds: Rounds, window: usize) -> Self {
-        Self {
-            plan,
-            rounds,
-            steps_queued: 0,
-            limits: Limits {
-                window,
-                is_rooted: plan.blocks().owners().len() == 1,
-                lanes: plan.lanes(),
-                depth: plan.depth(),
-            },
-            queues: std::array::from_fn(|_| Queue::new()),
-            complete: Vec::new(),
-            turns: vec![Turns::default(); plan.blocks().total()],
-            round: Vec::new(),
-        }
-    }
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// An earlier message to its peer has yet to start, and MPI matches by order.
+    Behind,
+    Waiting,
+    Started,
+    /// Received, and waiting for its turn.
+    Complete,
+    Finished,
+}
 
-    /// Does all that needs no waiting. Returns whether messages remain.
-    fn advance<T: Transport<Transfer = Transfer>>(
-        &mut self,
-        transport: &mut T,
-    ) -> Result<bool, T::Error> {
-        while self.finish_one(transport) {}
-        self.look_ahead();
-        for direction in [Direction::Receive, Direction::Send] {
-            self.start_all(direction, Link::Network, transport)?;
-            self.start_all(direction, Link::Node, transport)?;
-        }
-        Ok(self.oldest_step().is_some())
-    }
+#[derive(Clone, Copy)]
+struct Progress {
+    stage: Stage,
+    waits_for: u32,
+}
 
-    fn complete(&mut self, id: Id) {
-        let state = &mut self.queues[id.queue].entry(id.serial).state;
-        let State::Started(transfer) = std::mem::replace(state, State::Finished) else {
-            unreachable!("the transport completes only started messages, once each");
+#[derive(Default)]
+struct Queue {
+    /// Tasks that only the limits hold back, oldest first.
+    ready: BinaryHeap<Reverse<usize>>,
+    /// Started and not finished.
+    in_flight: Vec<usize>,
+    /// How many of the queue's first tasks are finished.
+    retired: usize,
+}
+
+struct Engine<'a> {
+    program: &'a Program,
+    progress: Vec<Progress>,
+    queues: [Queue; 4],
+    /// The first task that is not finished.
+    oldest: usize,
+    /// Complete tasks whose turn has come.
+    due: Vec<usize>,
+}
+
+impl<'a> Engine<'a> {
+    fn begin<T: Transport>(program: &'a Program, transport: &mut T) -> Result<Self, T::Error> {
+        let progress = |task: &Task| Progress {
+            stage: if task.is_first_to_peer { Stage::Waiting } else { Stage::Behind },
+            waits_for: task.waits_for,
         };
-        *state = State::Complete(transfer);
-        self.complete.push(id);
+        let progress = program.tasks.iter().map(progress).collect();
+        let mut engine =
+            Self { program, progress, queues: Default::default(), oldest: 0, due: Vec::new() };
+        (0..program.tasks.len()).for_each(|id| engine.offer(id));
+        engine.start_all(transport)?;
+        program.early.iter().for_each(|delivery| transport.deliver(delivery));
+        Ok(engine)
     }
 
-    fn oldest_step(&self) -> Option<usize> {
-        self.queues.iter().filter_map(Queue::oldest_step).min()
+    fn is_busy(&self) -> bool {
+        self.oldest < self.progress.len()
     }
 
-    /// Queues whole rounds: up to the limit, and in any case the oldest unfinished one and the next.
-    fn look_ahead(&mut self) {
-        while self.queues.iter().map(|queue| queue.entries.len()).sum::<usize>()
-            < self.limits.queued()
-            || self.oldest_step().is_some_and(|oldest| self.steps_queued < oldest + 2)
+    /// Notes that the message of task `id` has gone or come, and does all that needs no waiting.
+    fn complete<T: Transport>(&mut self, id: usize, transport: &mut T) -> Result<(), T::Error> {
+        self.progress[id].stage = Stage::Complete;
+        if self.progress[id].waits_for == 0 {
+            self.due.push(id);
+        }
+        while let Some(id) = self.due.pop() {
+            self.finish(id, transport);
+            self.start_all(transport)?;
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, task: &Task) -> &mut Queue {
+        &mut self.queues[queue_of(task.message.direction, task.message.link)]
+    }
+
+    /// Makes task `id` ready, if nothing but the limits holds it back.
+    fn offer(&mut self, id: usize) {
+        let (task, progress) = (&self.program.tasks[id], self.progress[id]);
+        if progress.stage == Stage::Waiting
+            && (progress.waits_for == 0 || task.action == Action::Add)
         {
-            let Some(round) = self.rounds.next() else { return };
-            self.plan.messages(round, &mut self.round);
-            for message in self.round.drain(..) {
-                let take = u32::from(takes_turn(&message));
-                let turns = (message.blocks.iter())
-                    .map(|block| {
-                        let taken = &mut self.turns[block.id].taken;
-                        std::mem::replace(taken, *taken + take)
-                    })
-                    .collect();
-                let queue = &mut self.queues[queue_of(message.direction, message.link)];
-                queue.entries.push_back(Entry {
-                    message,
-                    step: self.steps_queued,
-                    turns,
-                    state: State::Waiting,
-                });
-            }
-            self.steps_queued += 1;
+            self.queue(task).ready.push(Reverse(id));
         }
     }
 
-    /// Starts what can be started, oldest first. A message may overtake those for other peers, but
-    /// not those for its own, since MPI matches by order.
-    fn start_all<T: Transport<Transfer = Transfer>>(
-        &mut self,
-        direction: Direction,
-        link: Link,
-        transport: &mut T,
-    ) -> Result<(), T::Error> {
-        let oldest_receive = self.queues[queue_of(Direction::Receive, link)].oldest_step();
-        let horizon = oldest_receive
-            .filter(|_| direction == Direction::Send)
-            .map_or(usize::MAX, |step| step + self.limits.lead());
-        let index = queue_of(direction, link);
-        let queue = &mut self.queues[index];
-        let mut overtaken: SmallVec<[usize; 16]> = SmallVec::new();
-        // Only earlier messages count against the window, so a later one never holds this one up.
-        let mut in_flight = 0;
-        for (position, entry) in queue.entries.iter_mut().enumerate() {
-            let message = &entry.message;
-            if in_flight >= self.limits.in_flight(message)
-                || overtaken.len() == self.limits.overtaken()
-                || (message.phase == Phase::Combine && entry.step > horizon)
-            {
-                break;
-            }
-            match entry.state {
-                State::Finished => {}
-                State::Started(_) | State::Complete(_) => in_flight += 1,
-                State::Waiting
-                    if overtaken.contains(&message.peer) || !entry.may_start(&self.turns) =>
-                {
-                    overtaken.push(message.peer);
+    fn finish<T: Transport>(&mut self, id: usize, transport: &mut T) {
+        let tasks = &self.program.tasks;
+        let task = &tasks[id];
+        transport.finish(id, task);
+        self.progress[id].stage = Stage::Finished;
+        for &next in &task.unblocks {
+            self.progress[next].waits_for -= 1;
+            match self.progress[next] {
+                Progress { waits_for: 0, stage: Stage::Complete } => self.due.push(next),
+                Progress { waits_for: 0, .. } if tasks[next].action != Action::Add => {
+                    self.offer(next)
                 }
-                State::Waiting => {
-                    let id = Id { queue: index, serial: queue.retired + position };
-                    entry.state =
-                        State::Started(transport.start(id, message, entry.turns[0] == 0)?);
-                    in_flight += 1;
+                _ => {}
+            }
+        }
+
+        let is_finished =
+            |id: usize| self.progress.get(id).is_some_and(|task| task.stage == Stage::Finished);
+        let index = queue_of(task.message.direction, task.message.link);
+        let queue = &mut self.queues[index];
+        queue.in_flight.retain(|&other| other != id);
+        while self.program.queues[index].get(queue.retired).is_some_and(|&id| is_finished(id)) {
+            queue.retired += 1;
+        }
+        while is_finished(self.oldest) {
+            self.oldest += 1;
+        }
+    }
+
+    /// Starts what the limits allow: receives first, so that they are there when the data comes.
+    fn start_all<T: Transport>(&mut self, transport: &mut T) -> Result<(), T::Error> {
+        for index in 0..self.queues.len() {
+            while let Some(&Reverse(id)) = self.queues[index].ready.peek()
+                && self.is_within_limits(id, index)
+            {
+                let task = &self.program.tasks[id];
+                transport.start(id, task)?;
+                self.progress[id].stage = Stage::Started;
+                self.queues[index].ready.pop();
+                self.queues[index].in_flight.push(id);
+                if let Some(next) = task.next_to_peer {
+                    self.progress[next].stage = Stage::Waiting;
+                    self.offer(next);
                 }
             }
         }
         Ok(())
     }
 
-    /// Finishes a complete message whose turn has come, if there is one.
-    fn finish_one<T: Transport<Transfer = Transfer>>(&mut self, transport: &mut T) -> bool {
-        let is_due = |id: &Id| self.queues[id.queue].entry(id.serial).is_due(&self.turns);
-        let Some(index) = self.complete.iter().position(is_due) else { return false };
-        let id = self.complete.swap_remove(index);
-        let entry = self.queues[id.queue].entry(id.serial);
-        if let State::Complete(transfer) = std::mem::replace(&mut entry.state, State::Finished) {
-            transport.finish(&entry.message, transfer);
+    fn is_within_limits(&self, id: usize, queue: usize) -> bool {
+        let Program { tasks, limits, .. } = self.program;
+        let (task, oldest) = (&tasks[id], &tasks[self.oldest]);
+        let message = &task.message;
+        if message.step > oldest.message.step
+            && task.received_before - oldest.received_before > limits::MOST_AHEAD
+        {
+            return false;
         }
-        if takes_turn(&entry.message) {
-            entry.message.blocks.iter().for_each(|block| self.turns[block.id].over += 1);
+        if (message.phase, message.direction, message.link)
+            == (Phase::Combine, Direction::Send, Link::Network)
+        {
+            let receives = queue_of(Direction::Receive, Link::Network);
+            let awaited = self.program.queues[receives].get(self.queues[receives].retired);
+            if awaited
+                .is_some_and(|&receive| message.round > tasks[receive].message.round + limits.lead)
+            {
+                return false;
+            }
         }
-        self.queues[id.queue].retire();
-        true
+        // Only earlier messages count against the window, so a later one never holds this one up.
+        let (mut messages, mut bytes) = (0, 0);
+        for &earlier in self.queues[queue].in_flight.iter().filter(|&&other| other < id) {
+            messages += 1;
+            bytes += tasks[earlier].message.range.len();
+        }
+        let window = limits.window(message);
+        messages < window.messages && bytes < window.bytes
     }
 }

@@ -2,12 +2,15 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
-use std::sync::Arc;
+use std::ops::Range;
 
-use super::{Engine, Id, Transport};
-use crate::plan::{Blocks, Direction, Flow, Message, Phase, Placement, Plan, Topology};
+use super::{
+    Action, Aliasing, Delivery, Engine, Hollow, Limits, Place, Program, Role, Task, Transport,
+    Window,
+};
+use crate::plan::{self, Cuts, Direction, Flow, Message, Topology};
 
-/// A block's content: who contributed, and in which order.
+/// A byte's content: who contributed, and in which order. The default is memory never written.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Value {
     pub contributions: usize,
@@ -16,120 +19,224 @@ pub struct Value {
 }
 
 impl Value {
-    pub fn of(rank: usize, id: usize) -> Self {
-        let sum = fastrand::Rng::with_seed((rank << 32 | id) as u64).u64(..);
+    pub fn of(rank: usize, byte: usize) -> Self {
+        let sum = fastrand::Rng::with_seed((rank << 32 | byte) as u64).u64(..);
         Self { contributions: 1, sum, order: sum }
     }
 
+    /// Commutative and not associative, like the sum of floating-point numbers.
     fn absorb(&mut self, other: Self) {
         self.contributions += other.contributions;
         self.sum = self.sum.wrapping_add(other.sum);
-        self.order = self.order.wrapping_mul(31).rotate_left(7) ^ other.order;
+        self.order = self.order.wrapping_add(other.order).wrapping_mul(31).rotate_left(7);
     }
 }
 
-/// A rank's blocks, and what happened to them.
-#[derive(Default)]
+/// A rank's memory, and what happened to it.
 pub struct Rank {
-    pub values: Vec<Value>,
-    /// How often each block came as final data.
-    pub deliveries: Vec<usize>,
+    pub role: Role,
+    input: Vec<Value>,
+    pub output: Vec<Value>,
+    workspace: Vec<Value>,
     /// Every message that it started.
     pub log: Vec<Message>,
     pub most_in_flight: usize,
-    in_flight: usize,
-    outgoing: Vec<(Id, Message, Vec<Value>)>,
-    arrived: Vec<(Id, Vec<Value>)>,
+    /// What each started send held when it started.
+    sending: HashMap<usize, Vec<Value>>,
+    started: Vec<usize>,
+    aside: HashMap<usize, Vec<Value>>,
+}
+
+impl Rank {
+    fn at(&mut self, place: Place, range: &Range<usize>) -> &mut [Value] {
+        let (memory, extent) = match place {
+            Place::Input => (&mut self.input, &self.role.gives),
+            Place::Output => (&mut self.output, &self.role.gets),
+            Place::Workspace(_) => (&mut self.workspace, range),
+        };
+        assert!(
+            extent.start <= range.start && range.end <= extent.end,
+            "{range:?} is outside {place:?}"
+        );
+        &mut memory[range.clone()]
+    }
+
+    fn copy(&mut self, from: Place, to: Place, range: &Range<usize>) {
+        let values = self.at(from, range).to_vec();
+        self.at(to, range).copy_from_slice(&values);
+    }
+
+    fn fill(&mut self, task: &Task) {
+        task.fills.iter().for_each(|fill| self.copy(Place::Input, task.place, fill));
+    }
 }
 
 impl Transport for Rank {
-    type Transfer = Id;
     type Error = Infallible;
 
-    fn start(&mut self, id: Id, message: &Message, _: bool) -> Result<Id, Infallible> {
-        let payload = message.blocks.iter().map(|block| self.values[block.id]).collect();
-        self.outgoing.push((id, message.clone(), payload));
-        self.log.push(message.clone());
-        self.in_flight += 1;
-        self.most_in_flight = self.most_in_flight.max(self.in_flight);
-        Ok(id)
+    fn start(&mut self, id: usize, task: &Task) -> Result<(), Infallible> {
+        let range = &task.message.range;
+        match task.action {
+            Action::Send { .. } => {
+                self.fill(task);
+                let data = self.at(task.place, range).to_vec();
+                self.sending.insert(id, data);
+                self.most_in_flight = self.most_in_flight.max(self.sending.len());
+            }
+            // From now on the MPI may write there.
+            Action::Store | Action::Begin => self.at(task.place, range).fill(Value::default()),
+            Action::Add => {}
+        }
+        self.started.push(id);
+        self.log.push(task.message.clone());
+        Ok(())
     }
 
-    fn wait(&mut self) -> Result<Id, Infallible> {
+    fn wait(&mut self) -> Result<usize, Infallible> {
         unreachable!("the simulation completes messages itself")
     }
 
-    fn finish(&mut self, message: &Message, id: Id) {
-        self.in_flight -= 1;
-        if message.direction == Direction::Send {
-            return;
+    fn finish(&mut self, id: usize, task: &Task) {
+        let range = &task.message.range;
+        if let Some(sent) = self.sending.remove(&id) {
+            return assert_eq!(self.at(task.place, range), sent, "changed while it was sent");
         }
-        let index = self.arrived.iter().position(|arrival| arrival.0 == id).unwrap();
-        for (block, value) in message.blocks.iter().zip(self.arrived.swap_remove(index).1) {
-            match message.phase {
-                Phase::Combine => self.values[block.id].absorb(value),
-                Phase::Spread => {
-                    self.values[block.id] = value;
-                    self.deliveries[block.id] += 1;
-                }
-            }
+        let mut operand = self.aside.remove(&id).unwrap();
+        self.fill(task);
+        if task.action != Action::Add {
+            self.at(task.place, range).copy_from_slice(&operand);
+            operand = if task.action == Action::Begin {
+                self.at(Place::Input, range).to_vec()
+            } else {
+                Vec::new()
+            };
         }
+        self.at(task.place, range)
+            .iter_mut()
+            .zip(operand)
+            .for_each(|(sum, value)| sum.absorb(value));
+    }
+
+    fn deliver(&mut self, delivery: &Delivery) {
+        self.copy(delivery.from, Place::Output, &delivery.range);
     }
 }
 
-/// Every rank's topology, for ranks on the nodes `names`.
-pub fn topologies(names: &[usize]) -> Vec<Topology> {
-    let placement = Arc::new(Placement::new(names.iter()));
-    (0..names.len()).map(|rank| Topology::hierarchical(placement.clone(), rank)).collect()
+pub fn limits(window: usize) -> Limits {
+    let sends = Window { messages: window, bytes: 40 * window };
+    Limits { sends, partials: sends, node_sends: sends, lead: window, unacknowledged: 100 }
 }
 
 /// Runs all ranks to the end, completing messages in an order drawn from `seed`.
 pub fn simulate(
-    topologies: &[Topology],
-    blocks: &Blocks,
-    flow: Flow,
+    topology: &Topology,
+    flow: &Flow,
+    cuts: Cuts,
     window: usize,
     seed: u64,
 ) -> Vec<Rank> {
     let mut rng = fastrand::Rng::with_seed(seed);
-    let plans: Vec<_> = topologies.iter().map(|topology| Plan::new(topology, blocks)).collect();
-    let mut engines: Vec<_> =
-        plans.iter().map(|plan| Engine::new(plan, plan.rounds(flow), window)).collect();
-    let mut ranks: Vec<_> = (0..plans.len())
-        .map(|rank| Rank {
-            values: (0..blocks.total()).map(|id| Value::of(rank, id)).collect(),
-            deliveries: vec![0; blocks.total()],
-            ..Rank::default()
-        })
-        .collect();
+    let bytes = flow.bytes(topology);
+    let (mut ranks, mut programs) = (Vec::new(), Vec::new());
+    for rank in 0..topology.ranks() {
+        let role =
+            Role::new(topology, rank, flow, [Aliasing::Apart, Aliasing::InPlace][rng.usize(..2)]);
+        let input: Vec<Value> = (0..bytes).map(|byte| Value::of(rank, byte)).collect();
+        let blank = vec![Value::default(); bytes];
+        let output = if role.aliasing == Aliasing::InPlace { input.clone() } else { blank.clone() };
+        programs.push(Program::new(
+            plan::messages(topology, rank, flow, cuts),
+            &role,
+            limits(window),
+        ));
+        let (log, sending, started, aside) = Default::default();
+        ranks.push(Rank {
+            role,
+            input,
+            output,
+            workspace: blank,
+            log,
+            most_in_flight: 0,
+            sending,
+            started,
+            aside,
+        });
+    }
+    let is_finished =
+        drive(&programs, &mut ranks, &mut rng, |ranks, [(sender, send), (receiver, receive)]| {
+            let data = ranks[sender].sending[&send].clone();
+            ranks[receiver].aside.insert(receive, data);
+        });
+    assert!(is_finished, "deadlock");
+    for (program, rank) in programs.iter().zip(&mut ranks) {
+        program.late.iter().for_each(|delivery| rank.deliver(delivery));
+    }
+    ranks
+}
+
+/// Whether all ranks come to their end, with no data moved.
+pub fn finishes(topology: &Topology, flow: &Flow, cuts: Cuts, seed: u64) -> bool {
+    let program = |rank| {
+        let role = Role::new(topology, rank, flow, Aliasing::Apart);
+        Program::new(plan::messages(topology, rank, flow, cuts), &role, limits(1))
+    };
+    let programs: Vec<Program> = (0..topology.ranks()).map(program).collect();
+    let mut ranks: Vec<Hollow> = programs.iter().map(|_| Hollow::default()).collect();
+    drive(&programs, &mut ranks, &mut fastrand::Rng::with_seed(seed), |_, _| {})
+}
+
+/// Runs the engines until nothing moves. `carry` gets each send and its receive, as rank and task.
+fn drive<T: Transport<Error = Infallible> + AsMut<Vec<usize>>>(
+    programs: &[Program],
+    ranks: &mut [T],
+    rng: &mut fastrand::Rng,
+    carry: impl Fn(&mut [T], [(usize, usize); 2]),
+) -> bool {
+    let begin = |(program, rank)| Engine::begin::<T>(program, rank).unwrap();
+    let mut engines: Vec<Engine> = programs.iter().zip(&mut *ranks).map(begin).collect();
 
     // Between two ranks, sends match receives in the order in which both were started.
-    let mut unmatched: HashMap<_, VecDeque<(Id, Message, Vec<Value>)>> = HashMap::new();
-    let mut events: Vec<(usize, Option<Id>)> = (0..ranks.len()).map(|rank| (rank, None)).collect();
-    let mut busy = vec![true; ranks.len()];
+    let mut unmatched: HashMap<_, VecDeque<usize>> = HashMap::new();
+    let mut events: Vec<(usize, Option<usize>)> =
+        (0..ranks.len()).map(|rank| (rank, None)).collect();
     while !events.is_empty() {
         let (rank, completed) = events.swap_remove(rng.usize(..events.len()));
         if let Some(id) = completed {
-            engines[rank].complete(id);
+            engines[rank].complete(id, &mut ranks[rank]).unwrap();
         }
-        let Ok(remaining) = engines[rank].advance(&mut ranks[rank]);
-        busy[rank] = remaining;
-        for ours in std::mem::take(&mut ranks[rank].outgoing) {
-            let (peer, sending) = (ours.1.peer, ours.1.direction == Direction::Send);
+        for ours in std::mem::take(ranks[rank].as_mut()) {
+            let message = &programs[rank].tasks[ours].message;
+            let (peer, is_send) = (message.peer, message.direction == Direction::Send);
             let Some(theirs) =
-                unmatched.get_mut(&(peer, rank, !sending)).and_then(VecDeque::pop_front)
+                unmatched.get_mut(&(peer, rank, !is_send)).and_then(VecDeque::pop_front)
             else {
-                unmatched.entry((rank, peer, sending)).or_default().push_back(ours);
+                unmatched.entry((rank, peer, is_send)).or_default().push_back(ours);
                 continue;
             };
-            assert_eq!((ours.1.phase, &ours.1.blocks), (theirs.1.phase, &theirs.1.blocks));
-            events.extend([(rank, Some(ours.0)), (peer, Some(theirs.0))]);
-            match sending {
-                true => ranks[peer].arrived.push((theirs.0, ours.2)),
-                false => ranks[rank].arrived.push((ours.0, theirs.2)),
-            }
+            let other = &programs[peer].tasks[theirs].message;
+            assert_eq!((message.phase, &message.range), (other.phase, &other.range));
+            carry(
+                ranks,
+                if is_send {
+                    [(rank, ours), (peer, theirs)]
+                } else {
+                    [(peer, theirs), (rank, ours)]
+                },
+            );
+            events.extend([(rank, Some(ours)), (peer, Some(theirs))]);
         }
     }
-    assert!(!busy.contains(&true), "deadlock");
-    ranks
+    !engines.iter().any(Engine::is_busy)
+}
+
+impl AsMut<Vec<usize>> for Rank {
+    fn as_mut(&mut self) -> &mut Vec<usize> {
+        &mut self.started
+    }
+}
+
+impl AsMut<Vec<usize>> for Hollow {
+    fn as_mut(&mut self) -> &mut Vec<usize> {
+        &mut self.started
+    }
 }

@@ -1,141 +1,222 @@
-use super::simulation::{Rank, Value, simulate, topologies};
-use super::*;
-use crate::plan::{Blocks, Link, Topology};
+use super::simulation::{Rank, Value, simulate};
+use crate::plan::{self, Cuts, Direction, Flow, Link, Shares, Topology};
 
-const FLOWS: [Flow; 3] = [Flow::Spread, Flow::Combine, Flow::CombineThenSpread];
-
-fn flat(p: usize) -> Vec<Topology> {
-    (0..p).map(|rank| Topology::flat(p, rank)).collect()
+fn blocks_of(block: usize) -> Cuts {
+    Cuts {
+        unit: 1,
+        block,
+        bundle: block,
+        node_block: block,
+        lanes: 1,
+        waves: 1,
+        is_pipelined: false,
+    }
 }
 
-/// Simulates, and checks that each block is delivered once and each contribution counted once.
-fn verify(
-    topologies: &[Topology],
-    shares: &[(usize, usize)],
-    (length, bundle): (usize, usize),
-    flow: Flow,
-    window: usize,
-    seed: u64,
-) -> Vec<Rank> {
-    let blocks = Blocks::new(shares.iter().copied(), length, bundle);
-    let ranks = simulate(topologies, &blocks, flow, window, seed);
-    let owners = shares.iter().flat_map(|&(owner, units)| vec![owner; units.div_ceil(length)]);
-    for (id, owner) in owners.enumerate() {
-        let result = ranks[owner].values[id];
-        if flow == Flow::Spread {
-            assert_eq!(result, Value::of(owner, id));
-        } else {
-            let sum = (0..ranks.len()).fold(0u64, |sum, r| sum.wrapping_add(Value::of(r, id).sum));
-            assert_eq!((result.contributions, result.sum), (ranks.len(), sum));
-        }
-        for (r, rank) in ranks.iter().enumerate().filter(|_| flow != Flow::Combine) {
-            assert_eq!((rank.values[id], rank.deliveries[id]), (result, usize::from(r != owner)));
-        }
+/// Simulates, and checks that every rank gets each contribution to its output exactly once.
+fn verify(topology: &Topology, flow: &Flow, cuts: Cuts, window: usize, seed: u64) -> Vec<Rank> {
+    let ranks = simulate(topology, flow, cuts, window, seed);
+    for byte in 0..flow.bytes(topology) {
+        let givers = || (0..ranks.len()).filter(|&rank| ranks[rank].role.gives.contains(&byte));
+        let sum = givers().fold(0u64, |sum, rank| sum.wrapping_add(Value::of(rank, byte).sum));
+        let mut results = ranks
+            .iter()
+            .filter(|rank| rank.role.gets.contains(&byte))
+            .map(|rank| rank.output[byte]);
+        let first = results.next().unwrap();
+        assert_eq!((first.contributions, first.sum), (givers().count(), sum), "{flow:?} {cuts:?}");
+        assert!(results.all(|result| result == first), "{flow:?} {cuts:?}");
+    }
+    for message in ranks.iter().flat_map(|rank| &rank.log) {
+        let longest = if message.link == Link::Network { cuts.block } else { cuts.node_block };
+        assert!((1..=longest).contains(&message.range.len()), "{message:?} {cuts:?}");
+        assert!(message.range.start % cuts.unit == 0 && message.range.end % cuts.unit == 0);
     }
     ranks
 }
 
-fn random_nodes(rng: &mut fastrand::Rng) -> Vec<usize> {
+fn random_names(rng: &mut fastrand::Rng) -> Vec<usize> {
     let (p, nodes) = (rng.usize(1..40), rng.usize(1..12));
     (0..p).map(|_| rng.usize(..nodes)).collect()
 }
 
-fn random_shares(rng: &mut fastrand::Rng, p: usize) -> Vec<(usize, usize)> {
-    let mut length = || [0, 1, rng.usize(..12), rng.usize(..150)][rng.usize(..4)];
-    (0..p).map(|owner| (owner, length())).collect()
+fn random_shares(rng: &mut fastrand::Rng, p: usize, unit: usize) -> Shares {
+    match rng.usize(..3) {
+        0 => Shares::Rooted { root: rng.usize(..p), bytes: unit * rng.usize(..300) },
+        1 => Shares::Equal(unit * rng.usize(..20)),
+        _ => {
+            let mut starts = vec![0];
+            for seat in 0..p {
+                starts.push(
+                    starts[seat] + unit * [0, 1, rng.usize(..12), rng.usize(..60)][rng.usize(..4)],
+                );
+            }
+            Shares::Listed(starts)
+        }
+    }
+}
+
+fn random_cuts(rng: &mut fastrand::Rng) -> Cuts {
+    let unit = rng.usize(1..4);
+    let block = unit * rng.usize(1..30);
+    let node_block = block * rng.usize(1..4);
+    Cuts {
+        unit,
+        block,
+        bundle: rng.usize(1..=block),
+        node_block,
+        lanes: rng.usize(1..6),
+        waves: rng.usize(1..4),
+        is_pipelined: rng.bool(),
+    }
 }
 
 #[test]
 fn one_root_takes_exactly_n_minus_1_plus_q_one_ported_rounds() {
-    for p in (2..70usize).chain([1000, 2049, 4096]) {
-        let (q, topologies) = (p.next_power_of_two().ilog2() as usize, flat(p));
+    for p in (2..70usize).chain([1000, 2049]) {
+        let (q, topology) = (p.next_power_of_two().ilog2() as usize, Topology::flat(p));
         for n in [1, 2, q, q + 1, 2 * q + 2] {
-            let blocks = Blocks::new([(p / 3, n)].into_iter(), 1, 1);
-            for flow in [Flow::Spread, Flow::Combine] {
-                let mut used = vec![false; n - 1 + q];
-                for topology in &topologies {
-                    let plan = Plan::new(topology, &blocks);
-                    assert_eq!(plan.rounds(flow).count(), used.len());
-                    for (round, used) in plan.rounds(flow).zip(&mut used) {
-                        let mut messages = Vec::new();
-                        plan.messages(round, &mut messages);
-                        let sends =
-                            messages.iter().filter(|m| m.direction == Direction::Send).count();
-                        assert!(sends <= 1 && messages.len() - sends <= 1);
-                        *used |= sends == 1;
-                    }
+            let shares = Shares::Rooted { root: p / 3, bytes: n };
+            verify(&topology, &Flow::Combine(shares.clone()), blocks_of(1), 1 + n % 3, n as u64);
+            let mut is_used = vec![false; n - 1 + q];
+            for rank in verify(&topology, &Flow::Spread(shares), blocks_of(1), 1 + n % 3, n as u64)
+            {
+                let mut ports = std::collections::HashSet::new();
+                for message in rank.log {
+                    assert!(ports.insert((message.round, message.direction == Direction::Send)));
+                    is_used[message.round] = true;
                 }
-                assert!(!used.contains(&false), "an idle round for p {p}, n {n}");
-                verify(&topologies, &[(p / 3, n)], (1, 1), flow, 1 + n % 3, n as u64);
             }
+            assert!(!is_used.contains(&false), "an idle round for p {p}, n {n}");
         }
     }
 }
 
 #[test]
-fn all_roots_take_the_same_rounds_for_a_thousand_ranks() {
-    let (p, q, n) = (1025, 11, 2);
-    let (topologies, shares): (_, Vec<_>) = (flat(p), (0..p).map(|r| (r, r % 3)).collect());
-    let blocks = Blocks::new(shares.iter().copied(), 1, p);
-    assert_eq!(Plan::new(&topologies[7], &blocks).rounds(Flow::Spread).count(), n - 1 + q);
-    for rank in verify(&topologies, &shares, (1, p), Flow::CombineThenSpread, 2, 1) {
-        assert!(rank.log.len() <= 4 * (n - 1 + q), "a round's small blocks share one message");
+fn equal_shares_take_q_rounds_of_at_most_two_ranges() {
+    for p in (2..70usize).chain([1025]) {
+        let q = p.next_power_of_two().ilog2() as usize;
+        for rank in verify(&Topology::flat(p), &Flow::CombineThenSpread(p), blocks_of(p), 2, 1) {
+            let sends = || rank.log.iter().filter(|message| message.direction == Direction::Send);
+            assert_eq!(sends().map(|message| message.range.len()).sum::<usize>(), 2 * (p - 1));
+            assert!(sends().count() <= 4 * q && sends().all(|message| message.round < 2 * q));
+        }
     }
 }
 
 #[test]
-fn any_placement_shares_and_window_give_exact_results() {
+fn a_ranks_messages_do_not_grow_with_the_job() {
+    let topology = Topology::of_nodes((0..128_000).map(|rank| rank / 128));
+    let cuts = Cuts { unit: 8, lanes: 16, waves: 2, ..blocks_of(1 << 17) };
+    for flow in [Flow::CombineThenSpread(800_000), Flow::Combine(Shares::Equal(8))] {
+        for rank in [0, 8, 77_777] {
+            assert!((1..200).contains(&plan::messages(&topology, rank, &flow, cuts).len()));
+        }
+    }
+}
+
+#[test]
+fn any_placement_shares_cuts_and_window_give_exact_results() {
     let mut rng = fastrand::Rng::with_seed(2);
-    for seed in 0..900 {
-        let names = random_nodes(&mut rng);
-        let topologies = if seed % 4 == 0 { flat(names.len()) } else { topologies(&names) };
-        let shares = match rng.usize(..3) {
-            0 => vec![(rng.usize(..names.len()), rng.usize(..400))],
-            _ => random_shares(&mut rng, names.len()),
+    for seed in 0..2500 {
+        let names = random_names(&mut rng);
+        let topology = if seed % 4 == 0 {
+            Topology::flat(names.len())
+        } else {
+            Topology::of_nodes(names.iter())
         };
-        let cut = (rng.usize(1..20), rng.usize(1..60));
-        verify(&topologies, &shares, cut, FLOWS[rng.usize(..3)], rng.usize(1..5), seed);
+        let cuts = random_cuts(&mut rng);
+        let flow = match rng.usize(..5) {
+            0 => Flow::CombineThenSpread(cuts.unit * rng.usize(..300)),
+            1 | 2 => Flow::Spread(random_shares(&mut rng, names.len(), cuts.unit)),
+            _ => Flow::Combine(random_shares(&mut rng, names.len(), cuts.unit)),
+        };
+        verify(&topology, &flow, cuts, rng.usize(1..5), seed);
     }
 }
 
 #[test]
-fn each_block_enters_each_node_once() {
+fn steps_far_larger_than_a_rank_may_run_ahead_still_finish() {
+    // Only the plans and the loop run here: such vectors would not fit the simulation's memory.
+    let mut rng = fastrand::Rng::with_seed(6);
+    for seed in 0..300 {
+        let names = random_names(&mut rng);
+        let small = random_cuts(&mut rng);
+        let scale = 1 << 20;
+        let cuts = Cuts {
+            unit: small.unit * scale,
+            block: small.block * scale,
+            node_block: small.node_block * scale,
+            ..small
+        };
+        let flow = match rng.bool() {
+            true => Flow::CombineThenSpread(cuts.unit * rng.usize(..300)),
+            false => Flow::Combine(random_shares(&mut rng, names.len(), cuts.unit)),
+        };
+        assert!(
+            super::simulation::finishes(&Topology::of_nodes(names.iter()), &flow, cuts, seed),
+            "{flow:?} {cuts:?}"
+        );
+    }
+}
+
+#[test]
+fn each_byte_enters_each_node_once() {
     let mut rng = fastrand::Rng::with_seed(3);
-    for seed in 0..100 {
-        let names = random_nodes(&mut rng);
-        let shares = random_shares(&mut rng, names.len());
-        let ranks = verify(&topologies(&names), &shares, (7, 30), Flow::Spread, 2, seed);
+    for seed in 0..200 {
+        let (names, cuts) = (random_names(&mut rng), random_cuts(&mut rng));
+        let flow = Flow::Spread(random_shares(&mut rng, names.len(), cuts.unit));
+        let ranks = verify(&Topology::of_nodes(names.iter()), &flow, cuts, 2, seed);
         for &node in &names {
-            let local = ranks.iter().zip(&names).filter(|&(_, &name)| name == node);
-            let entered: usize = (local.flat_map(|(rank, _)| &rank.log))
+            let on = |here: bool| {
+                ranks.iter().zip(&names).filter(move |&(_, &name)| (name == node) == here)
+            };
+            let entered: usize = (on(true).flat_map(|(rank, _)| &rank.log))
                 .inspect(|m| assert_eq!(m.link == Link::Node, names[m.peer] == node))
                 .filter(|m| m.link == Link::Network && m.direction == Direction::Receive)
-                .map(|m| m.length)
+                .map(|m| m.range.len())
                 .sum();
-            let foreign = shares.iter().filter(|share| names[share.0] != node).map(|share| share.1);
-            assert_eq!(entered, foreign.sum::<usize>());
+            assert_eq!(entered, on(false).map(|(rank, _)| rank.role.gives.len()).sum::<usize>());
+        }
+    }
+}
+
+#[test]
+fn lanes_share_a_nodes_traffic() {
+    let topology = Topology::of_nodes((0..40).map(|rank| rank / 8));
+    let cuts = Cuts { lanes: 4, ..blocks_of(10) };
+    for flow in
+        [Flow::CombineThenSpread(800), Flow::Combine(Shares::Rooted { root: 3, bytes: 800 })]
+    {
+        for node in verify(&topology, &flow, cuts, 2, 5).chunks(8) {
+            let crosses =
+                |rank: &&Rank| rank.log.iter().any(|message| message.link == Link::Network);
+            assert_eq!(node.iter().filter(crosses).count(), 4);
         }
     }
 }
 
 #[test]
 fn partial_results_combine_in_one_order_whatever_the_timing_and_window() {
-    let names: Vec<usize> = (0..23).map(|rank| rank % 5).collect();
-    let shares: Vec<_> = (0..23).map(|owner| (owner, 9 + owner)).collect();
-    let run = |seed: usize| {
-        let flow = Flow::CombineThenSpread;
-        verify(&topologies(&names), &shares, (4, 16), flow, 1 + seed % 4, seed as u64)
-            .remove(0)
-            .values
-    };
-    (1..20).for_each(|seed| assert_eq!(run(seed), run(0)));
+    let topology = Topology::of_nodes((0..23).map(|rank| rank % 5));
+    let cuts = Cuts { lanes: 3, waves: 2, ..blocks_of(4) };
+    for flow in
+        [Flow::CombineThenSpread(300), Flow::Combine(Shares::Rooted { root: 0, bytes: 300 })]
+    {
+        let run = |seed: usize| {
+            verify(&topology, &flow, cuts, 1 + seed % 4, seed as u64).remove(0).output
+        };
+        (1..20).for_each(|seed| assert_eq!(run(seed), run(0)));
+    }
 }
 
 #[test]
-fn the_window_bounds_the_messages_in_flight() {
-    for (window, flow) in [1, 3, 8].into_iter().zip(FLOWS) {
-        let ranks = verify(&flat(13), &[(5, 500)], (1, 1), flow, window, 4);
-        let most = ranks.iter().map(|rank| rank.most_in_flight).max().unwrap();
-        assert!(most > window && most <= 9 * window, "{most} for {window}");
+fn the_window_bounds_the_roots_sends_in_number_and_in_bytes() {
+    let flow = Flow::Spread(Shares::Rooted { root: 5, bytes: 4000 });
+    for (window, block, most) in [(1, 1, 1), (8, 1, 8), (8, 80, 4)] {
+        assert_eq!(
+            verify(&Topology::flat(13), &flow, blocks_of(block), window, 4)[5].most_in_flight,
+            most
+        );
     }
 }

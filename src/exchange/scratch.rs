@@ -3,41 +3,45 @@
 use std::alloc::{Layout, alloc, dealloc};
 use std::collections::BTreeMap;
 use std::ptr::NonNull;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
-use crate::mpi::{Address, Element, Error, Result};
+use crate::mpi::{Error, Result};
+use crate::sync::lock;
 
-const ALIGNMENT: usize = 64;
+/// Enough for any element, and a cache line.
+pub const ALIGNMENT: usize = 64;
 
 /// The most that a pool keeps between calls.
-const KEPT_BYTES: usize = 16 << 20;
+const KEPT_BYTES: usize = 32 << 20;
 
 /// Pools that no call is using: as many as there have been calls at once.
 static IDLE: Mutex<Vec<Shelves>> = Mutex::new(Vec::new());
 
-struct Memory(NonNull<u8>);
+/// Free slots, by size.
+type Shelves = BTreeMap<usize, Vec<Slot>>;
+
+/// Uninitialised memory. Dropping it leaks, on purpose: after a failure MPI may still be reading it.
+pub struct Slot {
+    memory: NonNull<u8>,
+    layout: Layout,
+}
 
 // SAFETY: it is an allocation with a single owner.
-unsafe impl Send for Memory {}
+unsafe impl Send for Slot {}
 
-/// Free memory, by size.
-type Shelves = BTreeMap<usize, Vec<Memory>>;
-
-/// Room for an array. Dropping it leaks, on purpose: after a failure MPI may still be reading it.
-pub struct Slot {
-    memory: Memory,
-    size: usize,
-    /// The array's address, which for some types is far outside the memory.
-    pub address: Address,
+impl Slot {
+    pub fn start(&self) -> *mut u8 {
+        self.memory.as_ptr()
+    }
 }
 
 /// Somewhere to receive `bytes` that nobody will read, when no memory can be had. A receive that
 /// truncates would not do: Open MPI writes the whole message regardless.
-pub fn bin(bytes: usize) -> Option<Address> {
+pub fn bin(bytes: usize) -> Option<*mut u8> {
     const BYTES: usize = 4 << 20;
     // Costs no memory until it is used.
     static mut BIN: [u8; BYTES] = [0; BYTES];
-    (bytes <= BYTES).then(|| Address::new((&raw mut BIN).cast()))
+    (bytes <= BYTES).then_some((&raw mut BIN).cast())
 }
 
 /// One call's source of slots.
@@ -46,49 +50,48 @@ pub struct Pool(Shelves);
 impl Pool {
     /// Takes over an idle pool, if there is one.
     pub fn take() -> Self {
-        Self(IDLE.lock().unwrap_or_else(PoisonError::into_inner).pop().unwrap_or_default())
+        Self(lock(&IDLE).pop().unwrap_or_default())
     }
 
-    /// Uninitialised room for `count` elements.
-    pub fn acquire(&mut self, element: &Element, count: usize) -> Result<Slot> {
-        let mut attempt = || {
-            let bytes = element.footprint(count.max(1))?;
-            // The array's address is aligned, so its members are aligned as in the user's array.
-            let low = bytes.start - bytes.start.rem_euclid(ALIGNMENT.cast_signed());
-            let needed = bytes.end.abs_diff(low).max(ALIGNMENT);
-            // Eight sizes to each power of two let similar blocks share a shelf.
-            let size = needed.checked_next_multiple_of(1 << (needed.ilog2() - 3))?;
-            let layout = Layout::from_size_align(size, ALIGNMENT).ok()?;
-            let reused = self.0.get_mut(&size).and_then(Vec::pop);
-            // SAFETY: the size is not zero.
-            let memory = reused.or_else(|| NonNull::new(unsafe { alloc(layout) }).map(Memory))?;
-            let address = Address::new(memory.0.as_ptr().cast()).offset(-low);
-            Some(Slot { memory, size, address })
-        };
-        attempt().ok_or_else(Error::no_memory)
+    /// Room for `bytes`.
+    pub fn acquire(&mut self, bytes: usize) -> Result<Slot> {
+        let needed = bytes.max(ALIGNMENT);
+        // Eight sizes to each power of two let similar blocks share a shelf.
+        let size = needed
+            .checked_next_multiple_of(1 << (needed.ilog2() - 3))
+            .ok_or_else(Error::no_memory)?;
+        if let Some(slot) =
+            self.0.range_mut(size..size.saturating_mul(4)).find_map(|(_, shelf)| shelf.pop())
+        {
+            return Ok(slot);
+        }
+        let layout = Layout::from_size_align(size, ALIGNMENT).map_err(|_| Error::no_memory())?;
+        // SAFETY: the size is not zero.
+        let memory = NonNull::new(unsafe { alloc(layout) }).ok_or_else(Error::no_memory)?;
+        Ok(Slot { memory, layout })
     }
 
     /// Takes back a slot that no request refers to.
     pub fn release(&mut self, slot: Slot) {
-        self.0.entry(slot.size).or_default().push(slot.memory);
+        self.0.entry(slot.layout.size()).or_default().push(slot);
+    }
+
+    /// Frees a slot that no request refers to.
+    pub fn discard(&self, slot: Slot) {
+        // SAFETY: `acquire` allocated it with this layout.
+        unsafe { dealloc(slot.start(), slot.layout) };
     }
 }
 
 impl Drop for Pool {
     fn drop(&mut self) {
-        let held: usize = self.0.iter().map(|(size, shelf)| size * shelf.len()).sum();
-        let shelves = std::mem::take(&mut self.0);
-        if held <= KEPT_BYTES {
-            IDLE.lock().unwrap_or_else(PoisonError::into_inner).push(shelves);
-            return;
+        let mut shelves = std::mem::take(&mut self.0);
+        if shelves.iter().map(|(size, shelf)| size * shelf.len()).sum::<usize>() > KEPT_BYTES {
+            std::mem::take(&mut shelves)
+                .into_values()
+                .flatten()
+                .for_each(|slot| self.discard(slot));
         }
-        for (size, shelf) in shelves {
-            for memory in shelf {
-                // SAFETY: `acquire` allocated it with this layout, and it has been released.
-                unsafe {
-                    dealloc(memory.0.as_ptr(), Layout::from_size_align_unchecked(size, ALIGNMENT))
-                };
-            }
-        }
+        lock(&IDLE).push(shelves);
     }
 }

@@ -3,7 +3,7 @@
 use std::ffi::{c_int, c_void};
 
 use crate::collective::Numbers;
-use crate::mpi::{Address, Comm, Datatype, Op};
+use crate::mpi::{Address, Comm, Datatype, Handle, Op};
 
 /// An argument as the library uses it, which `Binding` passes as `Raw`.
 pub trait Argument<Binding> {
@@ -43,13 +43,13 @@ macro_rules! c_binding {
         binding! {
             $(#[$doc])*
             $binding {
-                Address: |pointer: *mut c_void| Address::new(pointer),
+                Address: |pointer: *mut c_void| Address(pointer),
                 Count: |count: $count| Count::from(count),
                 Numbers: |array: *const $count| $numbers(array),
                 Root: |root: c_int| root,
-                Datatype: |word: usize| Datatype::from_word(word),
-                Op: |word: usize| Op::from_word(word),
-                Comm: |word: usize| Comm::from_word(word),
+                Datatype: |word: usize| Datatype(Handle::from_word(word)),
+                Op: |word: usize| Op(Handle::from_word(word)),
+                Comm: |word: usize| Comm(Handle::from_word(word)),
             }
         }
     };
@@ -71,7 +71,7 @@ binding! {
     /// Open MPI's three Fortran bindings, which go past the C functions. A handle of `mpi_f08` is a
     /// structure around the same integer.
     Fortran {
-        Address: |pointer: *mut c_void| Address::from_fortran(pointer),
+        Address: |pointer: *mut c_void| Address(pointer),
         Count: |count: *const c_int| Count::from(*count),
         Numbers: |array: *const c_int| Numbers::Ints(array),
         Root: |root: *const c_int| *root,

@@ -4,18 +4,21 @@ use std::ffi::c_int;
 
 use super::arguments::{self, Argument, Count, Root};
 use super::export;
-use crate::collective::{Call, Counts, Numbers, dispatch};
+#[cfg(large_count)]
+use super::narrow::{self, Narrow};
+use crate::collective::{Arguments, Call, Contribution, Counts, Language, Numbers, dispatch};
 use crate::config::Collective;
-use crate::mpi::{self, Address, Comm, Datatype, Op};
+use crate::context;
+use crate::mpi::{Address, Comm, Datatype, Op};
 
-/// Runs the collective that `$call` describes, or `$native` if this is not our MPI.
+/// Runs the collective that `$arguments` describes, or `$native` unless it `$is_ours`.
 macro_rules! intercept {
-    ($binding:ty, ($($argument:ident: $type:ty),*), $call:expr, $native:expr) => {
-        if mpi::bind() {
-            // SAFETY: these are the arguments that the program passed to MPI.
+    ($is_ours:expr, $binding:ty, $language:expr, ($($argument:ident: $type:ty),*), $arguments:expr, $native:expr) => {
+        if $is_ours {
+            // SAFETY: these are the arguments that the program passed to the MPI that we work with.
             let call = unsafe {
                 $(let $argument = <$type as Argument<$binding>>::decode($argument);)*
-                $call
+                Call::new($arguments, $language)
             };
             dispatch(&call, $native)
         } else {
@@ -25,24 +28,44 @@ macro_rules! intercept {
 }
 
 macro_rules! collective {
-    ($c:ident $large:ident [$($fortran:ident)*] ($($argument:ident: $type:ty),*) => $call:expr) => {
-        export!($c ($($argument: <$type as Argument<arguments::C>>::Raw),*) -> c_int, |next| {
-            intercept!(arguments::C, ($($argument: $type),*), $call, next)
+    (
+        $collective:ident $c:ident $large:ident [$($fortran:ident)*] ($($argument:ident: $type:ty),*)
+        => $send:expr, $receive:ident, $counts:expr, $datatype:ident, $comm:ident
+    ) => {
+        collective!(@export $collective $c $large [$($fortran)*] ($($argument: $type),*), $comm, Arguments {
+            collective: Collective::$collective, send: $send, receive: $receive, counts: $counts, datatype: $datatype, comm: $comm
+        });
+    };
+    (@export $collective:ident $c:ident $large:ident [$($fortran:ident)*] ($($argument:ident: $type:ty),*), $comm:ident, $arguments:expr) => {
+        export!($c ($($argument: <$type as Argument<arguments::C>>::Raw),*) -> c_int, |target, next| {
+            intercept!(context::serves(target.anchor), arguments::C, Language::C, ($($argument: $type),*), $arguments, next)
         });
 
-        // mpi4py calls these wherever it finds them, so they exist only if the MPI has them.
         #[cfg(large_count)]
-        export!($large ($($argument: <$type as Argument<arguments::Large>>::Raw),*) -> c_int, |next| {
-            intercept!(arguments::Large, ($($argument: $type),*), $call, next)
+        export!($large ($($argument: <$type as Argument<arguments::Large>>::Raw),*) -> c_int, |target, next| {
+            if target.function.is_none() {
+                let mut arrays = narrow::Arrays { target, collective: Collective::$collective, comm: $comm, kept: Vec::new() };
+                // SAFETY: these are the program's arguments, and `arrays` outlives the call.
+                unsafe {
+                    $(let Some($argument) = <$type>::narrow($argument, &mut arrays) else { return narrow::TOO_LARGE };)*
+                    return super::$c::called_from($($argument,)* 0.0);
+                }
+            }
+            intercept!(context::serves(target.anchor), arguments::Large, Language::C, ($($argument: $type),*), $arguments, next)
         });
 
         #[cfg(family = "openmpi")]
         export!(
             [$($fortran)*] ($($argument: <$type as Argument<arguments::Fortran>>::Raw,)* ierror: *mut c_int) -> (),
-            |next| {
-                // SAFETY: `ierror` is an integer of the program's, or null as `mpi_f08` allows.
-                let native = || (next(), unsafe { ierror.as_ref() }.copied().unwrap_or(mpi::SUCCESS)).1;
-                let code = intercept!(arguments::Fortran, ($($argument: $type),*), $call, native);
+            |target, next| {
+                // The other families' Fortran comes to the C functions.
+                let is_ours = context::serves(target.anchor) && crate::mpi::current().family == crate::mpi::Family::OpenMpi;
+                let native = || {
+                    next();
+                    // SAFETY: `ierror` is an integer of the program's, or null as `mpi_f08` allows.
+                    unsafe { ierror.as_ref() }.copied().unwrap_or(crate::mpi::SUCCESS)
+                };
+                let code = intercept!(is_ours, arguments::Fortran, Language::Fortran, ($($argument: $type),*), $arguments, native);
                 // SAFETY: as above.
                 if let Some(ierror) = unsafe { ierror.as_mut() } {
                     *ierror = code;
@@ -53,62 +76,53 @@ macro_rules! collective {
 }
 
 collective! {
-    MPI_Bcast MPI_Bcast_c [mpi_bcast mpi_bcast_ mpi_bcast__ MPI_BCAST mpi_bcast_f08_]
+    Bcast MPI_Bcast MPI_Bcast_c [mpi_bcast mpi_bcast_ mpi_bcast__ MPI_BCAST mpi_bcast_f08_]
     (buffer: Address, count: Count, datatype: Datatype, root: Root, comm: Comm)
-    => Call::gathering(Collective::Bcast, None, (buffer, Counts::Rooted { root, count }, datatype), comm)
+    => Contribution::Implied, buffer, Counts::Rooted { root, count }, datatype, comm
 }
 
 collective! {
-    MPI_Allgather MPI_Allgather_c
+    Allgather MPI_Allgather MPI_Allgather_c
     [mpi_allgather mpi_allgather_ mpi_allgather__ MPI_ALLGATHER mpi_allgather_f08_]
     (send: Address, send_count: Count, send_type: Datatype,
      receive: Address, count: Count, datatype: Datatype, comm: Comm)
-    => Call::gathering(
-        Collective::Allgather,
-        Some((send, send_count, send_type)),
-        (receive, Counts::Each(count), datatype),
-        comm,
-    )
+    => Contribution::Own(send, send_count, send_type), receive, Counts::Each(count), datatype, comm
 }
 
 collective! {
-    MPI_Allgatherv MPI_Allgatherv_c
+    Allgatherv MPI_Allgatherv MPI_Allgatherv_c
     [mpi_allgatherv mpi_allgatherv_ mpi_allgatherv__ MPI_ALLGATHERV mpi_allgatherv_f08_]
     (send: Address, send_count: Count, send_type: Datatype,
      receive: Address, counts: Numbers, displacements: Numbers, datatype: Datatype, comm: Comm)
-    => Call::gathering(
-        Collective::Allgatherv,
-        Some((send, send_count, send_type)),
-        (receive, Counts::Listed(counts, Some(displacements)), datatype),
-        comm,
-    )
+    => Contribution::Own(send, send_count, send_type), receive,
+       Counts::Listed(counts, Some(displacements)), datatype, comm
 }
 
 collective! {
-    MPI_Reduce MPI_Reduce_c [mpi_reduce mpi_reduce_ mpi_reduce__ MPI_REDUCE mpi_reduce_f08_]
+    Reduce MPI_Reduce MPI_Reduce_c [mpi_reduce mpi_reduce_ mpi_reduce__ MPI_REDUCE mpi_reduce_f08_]
     (send: Address, receive: Address, count: Count, datatype: Datatype, op: Op, root: Root, comm: Comm)
-    => Call::reducing(Collective::Reduce, send, (receive, Counts::Rooted { root, count }, datatype), op, comm)
+    => Contribution::Operand(send, op), receive, Counts::Rooted { root, count }, datatype, comm
 }
 
 collective! {
-    MPI_Allreduce MPI_Allreduce_c
+    Allreduce MPI_Allreduce MPI_Allreduce_c
     [mpi_allreduce mpi_allreduce_ mpi_allreduce__ MPI_ALLREDUCE mpi_allreduce_f08_]
     (send: Address, receive: Address, count: Count, datatype: Datatype, op: Op, comm: Comm)
-    => Call::reducing(Collective::Allreduce, send, (receive, Counts::Total(count), datatype), op, comm)
+    => Contribution::Operand(send, op), receive, Counts::Total(count), datatype, comm
 }
 
 collective! {
-    MPI_Reduce_scatter_block MPI_Reduce_scatter_block_c
+    ReduceScatterBlock MPI_Reduce_scatter_block MPI_Reduce_scatter_block_c
     [mpi_reduce_scatter_block mpi_reduce_scatter_block_ mpi_reduce_scatter_block__
      MPI_REDUCE_SCATTER_BLOCK mpi_reduce_scatter_block_f08_]
     (send: Address, receive: Address, count: Count, datatype: Datatype, op: Op, comm: Comm)
-    => Call::reducing(Collective::ReduceScatterBlock, send, (receive, Counts::Each(count), datatype), op, comm)
+    => Contribution::Operand(send, op), receive, Counts::Each(count), datatype, comm
 }
 
 collective! {
-    MPI_Reduce_scatter MPI_Reduce_scatter_c
+    ReduceScatter MPI_Reduce_scatter MPI_Reduce_scatter_c
     [mpi_reduce_scatter mpi_reduce_scatter_ mpi_reduce_scatter__ MPI_REDUCE_SCATTER
      mpi_reduce_scatter_f08_]
     (send: Address, receive: Address, counts: Numbers, datatype: Datatype, op: Op, comm: Comm)
-    => Call::reducing(Collective::ReduceScatter, send, (receive, Counts::Listed(counts, None), datatype), op, comm)
+    => Contribution::Operand(send, op), receive, Counts::Listed(counts, None), datatype, comm
 }

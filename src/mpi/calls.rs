@@ -2,126 +2,129 @@
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-use mpi_sys::{
-    MPI_Aint, MPI_Comm, MPI_Count, MPI_Datatype, MPI_Errhandler, MPI_Group, MPI_Op, MPI_Request,
-    MPI_Status,
-};
+use super::loader::Scope;
+use super::{Comm, Datatype, Handle, Op, Status};
 
-use super::symbols;
+/// The signatures of attribute callbacks, with the object's handle as a word.
+pub type CopyAttribute =
+    unsafe extern "C" fn(usize, c_int, *mut c_void, *mut c_void, *mut c_void, *mut c_int) -> c_int;
+pub type DeleteAttribute = unsafe extern "C" fn(usize, c_int, *mut c_void, *mut c_void) -> c_int;
 
-type CopyAttribute = unsafe extern "C" fn(
-    MPI_Comm,
-    c_int,
-    *mut c_void,
-    *mut c_void,
-    *mut c_void,
-    *mut c_int,
-) -> c_int;
-type DeleteAttribute = unsafe extern "C" fn(MPI_Comm, c_int, *mut c_void, *mut c_void) -> c_int;
-
-/// Declares the table. The compiler holds each signature to the one in `mpi-sys`.
+/// Declares the table.
 macro_rules! calls {
-    ($($(#[$only:meta])? $name:ident($($argument:ty),*) -> $result:ty;)*) => {
+    (
+        required { $($name:ident($($argument:ty),*) -> $result:ty;)* }
+        optional { $($extra:ident($($extra_argument:ty),*) -> $extra_result:ty;)* }
+    ) => {
         #[expect(non_snake_case, reason = "MPI's own names")]
         pub struct Calls {
-            $($(#[$only])? pub $name: unsafe extern "C" fn($($argument),*) -> $result,)*
+            $(pub $name: unsafe extern "C" fn($($argument),*) -> $result,)*
+            $(pub $extra: Option<unsafe extern "C" fn($($extra_argument),*) -> $extra_result>,)*
         }
 
-        $($(#[$only])? const _: unsafe extern "C" fn($($argument),*) -> $result = mpi_sys::$name;)*
+        #[cfg(feature = "mpi-sys")]
+        const _: () = {
+            $(
+                let ours: Option<unsafe extern "C" fn($($argument),*) -> $result> = None;
+                let theirs: unsafe extern "C" fn($(calls!(@any $argument)),*) -> $result = mpi_sys::$name;
+                super::declared::agree(&ours, &theirs);
+            )*
+        };
 
         impl Calls {
             /// Looks up every function, or names one that is missing.
-            pub fn find() -> Result<Self, String> {
-                Ok(Self {$(
-                    $(#[$only])?
-                    // SAFETY: the MPI is of the family whose header has this signature.
-                    $name: unsafe {
-                        std::mem::transmute::<*mut c_void, unsafe extern "C" fn($($argument),*) -> $result>(
-                            find(concat!(stringify!($name), "\0"))?,
-                        )
-                    },
-                )*})
+            pub fn find(scope: Scope) -> Result<Self, &'static str> {
+                // SAFETY: the MPI is of a family that we serve, and so has these signatures.
+                unsafe {
+                    Ok(Self {
+                        $($name: function(scope, concat!(stringify!($name), "\0")).ok_or(stringify!($name))?,)*
+                        $($extra: function(scope, concat!(stringify!($extra), "\0")),)*
+                    })
+                }
             }
         }
     };
+    (@any $argument:ty) => { _ };
 }
 
-fn find(name: &str) -> Result<*mut c_void, String> {
-    let found = CStr::from_bytes_with_nul(name.as_bytes()).ok().and_then(symbols::find);
-    found
-        .map(|found| found.as_ptr())
-        .ok_or_else(|| format!("the job's MPI has no {}", name.trim_end_matches('\0')))
+/// # Safety
+/// `Function` is the type of a pointer to the function `name`, which ends in a NUL.
+unsafe fn function<Function>(scope: Scope, name: &str) -> Option<Function> {
+    let symbol = scope.find(CStr::from_bytes_with_nul(name.as_bytes()).ok()?)?;
+    // SAFETY: by the contract.
+    Some(unsafe { std::mem::transmute_copy(&symbol) })
 }
 
 calls! {
-    PMPI_Get_processor_name(*mut c_char, *mut c_int) -> c_int;
-    PMPI_Wtime() -> f64;
-    PMPI_Initialized(*mut c_int) -> c_int;
+    required {
+        PMPI_Get_processor_name(*mut c_char, *mut c_int) -> c_int;
+        PMPI_Wtime() -> f64;
+        PMPI_Query_thread(*mut c_int) -> c_int;
+        PMPI_Abort(Comm, c_int) -> c_int;
 
-    PMPI_Comm_rank(MPI_Comm, *mut c_int) -> c_int;
-    PMPI_Comm_size(MPI_Comm, *mut c_int) -> c_int;
-    PMPI_Comm_test_inter(MPI_Comm, *mut c_int) -> c_int;
-    PMPI_Comm_group(MPI_Comm, *mut MPI_Group) -> c_int;
-    PMPI_Comm_create(MPI_Comm, MPI_Group, *mut MPI_Comm) -> c_int;
-    PMPI_Comm_free(*mut MPI_Comm) -> c_int;
-    PMPI_Comm_create_keyval(Option<CopyAttribute>, Option<DeleteAttribute>, *mut c_int, *mut c_void) -> c_int;
-    PMPI_Comm_free_keyval(*mut c_int) -> c_int;
-    PMPI_Comm_set_attr(MPI_Comm, c_int, *mut c_void) -> c_int;
-    PMPI_Comm_get_errhandler(MPI_Comm, *mut MPI_Errhandler) -> c_int;
-    PMPI_Comm_set_errhandler(MPI_Comm, MPI_Errhandler) -> c_int;
-    PMPI_Comm_call_errhandler(MPI_Comm, c_int) -> c_int;
-    PMPI_Errhandler_free(*mut MPI_Errhandler) -> c_int;
-    PMPI_Group_compare(MPI_Group, MPI_Group, *mut c_int) -> c_int;
-    PMPI_Group_translate_ranks(MPI_Group, c_int, *const c_int, MPI_Group, *mut c_int) -> c_int;
-    PMPI_Group_free(*mut MPI_Group) -> c_int;
+        PMPI_Comm_rank(Comm, *mut c_int) -> c_int;
+        PMPI_Comm_size(Comm, *mut c_int) -> c_int;
+        PMPI_Comm_test_inter(Comm, *mut c_int) -> c_int;
+        PMPI_Comm_group(Comm, *mut Handle) -> c_int;
+        PMPI_Comm_dup(Comm, *mut Handle) -> c_int;
+        PMPI_Comm_free(*mut Handle) -> c_int;
+        PMPI_Comm_set_errhandler(Comm, Handle) -> c_int;
+        PMPI_Comm_call_errhandler(Comm, c_int) -> c_int;
+        PMPI_Group_incl(Handle, c_int, *const c_int, *mut Handle) -> c_int;
+        PMPI_Group_translate_ranks(Handle, c_int, *const c_int, Handle, *mut c_int) -> c_int;
+        PMPI_Group_free(*mut Handle) -> c_int;
 
-    PMPI_Bcast(*mut c_void, c_int, MPI_Datatype, c_int, MPI_Comm) -> c_int;
-    PMPI_Allgather(*const c_void, c_int, MPI_Datatype, *mut c_void, c_int, MPI_Datatype, MPI_Comm) -> c_int;
-    PMPI_Allreduce(*const c_void, *mut c_void, c_int, MPI_Datatype, MPI_Op, MPI_Comm) -> c_int;
+        PMPI_Comm_create_keyval(CopyAttribute, DeleteAttribute, *mut c_int, *mut c_void) -> c_int;
+        PMPI_Comm_set_attr(Handle, c_int, *mut c_void) -> c_int;
+        PMPI_Comm_get_attr(Handle, c_int, *mut c_void, *mut c_int) -> c_int;
+        PMPI_Comm_free_keyval(*mut c_int) -> c_int;
+        PMPI_Type_create_keyval(CopyAttribute, DeleteAttribute, *mut c_int, *mut c_void) -> c_int;
+        PMPI_Type_set_attr(Handle, c_int, *mut c_void) -> c_int;
+        PMPI_Type_get_attr(Handle, c_int, *mut c_void, *mut c_int) -> c_int;
+        PMPI_Type_free_keyval(*mut c_int) -> c_int;
 
-    PMPI_Send(*const c_void, c_int, MPI_Datatype, c_int, c_int, MPI_Comm) -> c_int;
-    PMPI_Sendrecv(
-        *const c_void, c_int, MPI_Datatype, c_int, c_int,
-        *mut c_void, c_int, MPI_Datatype, c_int, c_int, MPI_Comm, *mut MPI_Status
-    ) -> c_int;
-    PMPI_Isend(*const c_void, c_int, MPI_Datatype, c_int, c_int, MPI_Comm, *mut MPI_Request) -> c_int;
-    PMPI_Issend(*const c_void, c_int, MPI_Datatype, c_int, c_int, MPI_Comm, *mut MPI_Request) -> c_int;
-    PMPI_Irecv(*mut c_void, c_int, MPI_Datatype, c_int, c_int, MPI_Comm, *mut MPI_Request) -> c_int;
-    PMPI_Waitany(c_int, *mut MPI_Request, *mut c_int, *mut MPI_Status) -> c_int;
-    PMPI_Wait(*mut MPI_Request, *mut MPI_Status) -> c_int;
-    PMPI_Cancel(*mut MPI_Request) -> c_int;
-    PMPI_Request_free(*mut MPI_Request) -> c_int;
+        PMPI_Barrier(Comm) -> c_int;
+        PMPI_Bcast(*mut c_void, c_int, Datatype, c_int, Comm) -> c_int;
+        PMPI_Allgather(*const c_void, c_int, Datatype, *mut c_void, c_int, Datatype, Comm) -> c_int;
+        PMPI_Allreduce(*const c_void, *mut c_void, c_int, Datatype, Op, Comm) -> c_int;
 
-    PMPI_Op_commutative(MPI_Op, *mut c_int) -> c_int;
-    PMPI_Reduce_local(*const c_void, *mut c_void, c_int, MPI_Datatype, MPI_Op) -> c_int;
+        PMPI_Send(*const c_void, c_int, Datatype, c_int, c_int, Comm) -> c_int;
+        PMPI_Sendrecv(
+            *const c_void, c_int, Datatype, c_int, c_int,
+            *mut c_void, c_int, Datatype, c_int, c_int, Comm, *mut Status
+        ) -> c_int;
+        PMPI_Isend(*const c_void, c_int, Datatype, c_int, c_int, Comm, *mut Handle) -> c_int;
+        PMPI_Issend(*const c_void, c_int, Datatype, c_int, c_int, Comm, *mut Handle) -> c_int;
+        PMPI_Irecv(*mut c_void, c_int, Datatype, c_int, c_int, Comm, *mut Handle) -> c_int;
+        PMPI_Waitany(c_int, *mut Handle, *mut c_int, *mut Status) -> c_int;
+        PMPI_Wait(*mut Handle, *mut Status) -> c_int;
+        PMPI_Test(*mut Handle, *mut c_int, *mut Status) -> c_int;
+        PMPI_Get_count(*const Status, Datatype, *mut c_int) -> c_int;
+        PMPI_Cancel(*mut Handle) -> c_int;
+        PMPI_Request_free(*mut Handle) -> c_int;
 
-    PMPI_Type_size_x(MPI_Datatype, *mut MPI_Count) -> c_int;
-    PMPI_Type_get_extent(MPI_Datatype, *mut MPI_Aint, *mut MPI_Aint) -> c_int;
-    PMPI_Type_get_true_extent(MPI_Datatype, *mut MPI_Aint, *mut MPI_Aint) -> c_int;
-    PMPI_Type_contiguous(c_int, MPI_Datatype, *mut MPI_Datatype) -> c_int;
-    PMPI_Type_create_struct(c_int, *const c_int, *const MPI_Aint, *const MPI_Datatype, *mut MPI_Datatype) -> c_int;
-    PMPI_Type_commit(*mut MPI_Datatype) -> c_int;
-    PMPI_Type_free(*mut MPI_Datatype) -> c_int;
-    #[cfg(not(large_count))]
-    PMPI_Type_get_envelope(MPI_Datatype, *mut c_int, *mut c_int, *mut c_int, *mut c_int) -> c_int;
-    #[cfg(not(large_count))]
-    PMPI_Type_get_contents(
-        MPI_Datatype, c_int, c_int, c_int, *mut c_int, *mut MPI_Aint, *mut MPI_Datatype
-    ) -> c_int;
-    #[cfg(large_count)]
-    PMPI_Type_get_envelope_c(
-        MPI_Datatype, *mut MPI_Count, *mut MPI_Count, *mut MPI_Count, *mut MPI_Count, *mut c_int
-    ) -> c_int;
-    #[cfg(large_count)]
-    PMPI_Type_get_contents_c(
-        MPI_Datatype, MPI_Count, MPI_Count, MPI_Count, MPI_Count,
-        *mut c_int, *mut MPI_Aint, *mut MPI_Count, *mut MPI_Datatype
-    ) -> c_int;
+        PMPI_Op_commutative(Op, *mut c_int) -> c_int;
+        PMPI_Op_free(*mut Handle) -> c_int;
+        PMPI_Reduce_local(*const c_void, *mut c_void, c_int, Datatype, Op) -> c_int;
 
-    #[cfg(family = "openmpi")]
-    PMPI_Comm_f2c(c_int) -> MPI_Comm;
-    #[cfg(family = "openmpi")]
-    PMPI_Type_f2c(c_int) -> MPI_Datatype;
-    #[cfg(family = "openmpi")]
-    PMPI_Op_f2c(c_int) -> MPI_Op;
+        PMPI_Type_size_x(Datatype, *mut i64) -> c_int;
+        PMPI_Type_get_extent(Datatype, *mut isize, *mut isize) -> c_int;
+        PMPI_Type_get_true_extent(Datatype, *mut isize, *mut isize) -> c_int;
+        PMPI_Type_get_envelope(Datatype, *mut c_int, *mut c_int, *mut c_int, *mut c_int) -> c_int;
+        PMPI_Type_get_contents(Datatype, c_int, c_int, c_int, *mut c_int, *mut isize, *mut Handle) -> c_int;
+        PMPI_Type_contiguous(c_int, Datatype, *mut Handle) -> c_int;
+        PMPI_Type_create_struct(c_int, *const c_int, *const isize, *const Handle, *mut Handle) -> c_int;
+        PMPI_Type_commit(*mut Handle) -> c_int;
+        PMPI_Type_free(*mut Handle) -> c_int;
+    }
+    optional {
+        PMPI_Comm_create_from_group(Handle, *const c_char, Handle, Handle, *mut Handle) -> c_int;
+        PMPI_Type_get_envelope_c(Datatype, *mut usize, *mut usize, *mut usize, *mut usize, *mut c_int) -> c_int;
+        PMPI_Type_get_contents_c(
+            Datatype, usize, usize, usize, usize, *mut c_int, *mut isize, *mut isize, *mut Handle
+        ) -> c_int;
+        PMPI_Comm_f2c(c_int) -> usize;
+        PMPI_Type_f2c(c_int) -> usize;
+        PMPI_Op_f2c(c_int) -> usize;
+    }
 }

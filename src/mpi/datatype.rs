@@ -1,171 +1,268 @@
-//! Datatypes, and where their data lies.
+//! Datatypes, and what the MPI says about them.
 
-use std::ops::Range;
+use std::ffi::c_int;
 
-use mpi_sys::MPI_Datatype;
+use super::constants::{COMPLEX, FLOATING, OTHER_INTEGER, QUADRUPLE, look_up};
+use super::handle::Handles;
+use super::{Handle, Result, calls, check, constants, int, made, natural, output};
 
-use super::shim::{self, PredefinedType};
-use super::{Error, Result, calls, check, constants, handle_from_word, natural, output, typemap};
+/// A live datatype, or what the program passed as one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Datatype(pub Handle);
 
-/// A datatype that somebody else owns.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Datatype(pub(super) MPI_Datatype);
-
-impl Datatype {
-    /// # Safety
-    /// `word` holds a C handle that the program passed to MPI, and `bind` has succeeded.
-    #[inline]
-    pub unsafe fn from_word(word: usize) -> Self {
-        // SAFETY: `MPI_Datatype` is a handle type.
-        Self(unsafe { handle_from_word(word) })
-    }
-
-    /// # Safety
-    /// `index` is a Fortran handle that the program passed to MPI, and `bind` has succeeded.
-    #[cfg(family = "openmpi")]
-    pub unsafe fn from_fortran(index: std::ffi::c_int) -> Self {
-        // SAFETY: it takes any number, and gives zero for a bad one.
-        Self(unsafe { (calls().PMPI_Type_f2c)(index) })
-    }
-
-    /// `MPI_INT`.
-    pub fn int() -> Self {
-        Self(constants().int)
-    }
-
-    /// The handle for `mpi-sys`.
-    pub fn raw(self) -> MPI_Datatype {
-        self.0
-    }
-
-    /// The bytes of data in one element, or `None` if this is no datatype.
-    #[inline]
-    pub fn size(self) -> Option<usize> {
-        let common = constants().common.iter().find(|common| common.handle == self.0);
-        common.map(|common| common.size).or_else(|| self.ask_size())
-    }
-
-    fn ask_size(self) -> Option<usize> {
-        #[allow(clippy::cast_sign_loss, reason = "only its bits matter")]
-        if self.0 == constants().type_null || self.0.0 as usize == 0 {
-            return None;
-        }
-        // SAFETY: the handle is live.
-        output(|size| unsafe { (calls().PMPI_Type_size_x)(self.0, size) }).and_then(natural).ok()
-    }
-
-    /// The layout of one element.
-    pub fn element(self) -> Result<Element> {
-        let (mut bound, mut extent, mut start, mut span) = (0, 0, 0, 0);
-        // SAFETY: the handle is live.
-        unsafe {
-            check((calls().PMPI_Type_get_extent)(self.0, &raw mut bound, &raw mut extent))?;
-            check((calls().PMPI_Type_get_true_extent)(self.0, &raw mut start, &raw mut span))?;
-        }
-        #[allow(clippy::useless_conversion, reason = "`MPI_Aint` is `i64` in some MPIs")]
-        let offset = |value| isize::try_from(value).map_err(|_| Error::internal());
-        let size = self.size().ok_or_else(Error::internal)?;
-        // An empty type has no data whose bounds could mean anything.
-        let (start, span) = if size == 0 { (0, 0) } else { (offset(start)?, natural(span)?) };
-        let solid = size == span && (size == 0 || typemap::is_in_memory_order(self)?);
-        Ok(Element { datatype: self, size, extent: offset(extent)?, start, span, solid })
-    }
-
-    pub(super) fn predefined(self) -> Option<&'static PredefinedType> {
-        constants().types.iter().find(|entry| entry.handle == self.0 && entry.group != 0)
-    }
-
-    /// The kind of floating-point number that the type is made of, if of nothing else.
-    pub fn real(self) -> Result<Option<Real>> {
-        let Some(leaf) = typemap::only_leaf(self)? else { return Ok(None) };
-        let reals = natural(leaf.predefined().map_or(0, |entry| entry.reals))?;
-        Ok(leaf.size().and_then(|size| size.checked_div(reals)).map(|bytes| Real { bytes }))
-    }
-}
-
-/// A datatype with its layout.
-#[derive(Clone, Copy, Debug)]
-pub struct Element {
-    pub(super) datatype: Datatype,
-    /// Bytes of data.
-    pub size: usize,
+/// Where a type's data lies around its address.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Bounds {
     /// From one element to the next.
     pub extent: isize,
     /// From an element's address to its first byte of data: the true lower bound.
     pub start: isize,
     /// From the first byte of data to past the last: the true extent.
-    pub(super) span: usize,
-    /// The data has no gaps, and is in memory order.
-    pub(super) solid: bool,
+    pub span: isize,
 }
 
-impl Element {
-    const fn of_one_byte(handle: MPI_Datatype) -> Self {
-        Self { datatype: Datatype(handle), size: 1, extent: 1, start: 0, span: 1, solid: true }
-    }
-
-    /// `MPI_BYTE`.
-    pub fn byte() -> Self {
-        Self::of_one_byte(constants().byte)
-    }
-
-    /// `MPI_PACKED`, which matches any type.
-    pub fn packed() -> Self {
-        Self::of_one_byte(constants().packed)
-    }
-
-    /// Whether `count` elements in memory are the same bytes as their packed stream.
-    pub fn is_dense(&self, count: usize) -> bool {
-        count == 0 || (self.solid && (count == 1 || self.extent == self.size.cast_signed()))
-    }
-
-    /// The bytes around its address that an array of `count` > 0 elements may occupy.
-    ///
-    /// This includes the padding of the outer elements, because user operations assign whole
-    /// structures.
-    pub fn footprint(&self, count: usize) -> Option<Range<isize>> {
-        let padding = self.extent.unsigned_abs().saturating_sub(self.span);
-        let last = self.extent.checked_mul(isize::try_from(count - 1).ok()?)?;
-        let low = self.start.checked_add(last.min(0))?.checked_sub_unsigned(padding)?;
-        let high =
-            self.start.checked_add(last.max(0))?.checked_add_unsigned(self.span + padding)?;
-        Some(low..high)
-    }
+/// A type's constructor, and how many arguments of each kind it had.
+#[derive(Default)]
+pub(super) struct Envelope {
+    pub combiner: c_int,
+    integers: usize,
+    addresses: usize,
+    large_counts: usize,
+    pub types: usize,
 }
 
-/// `float`, `double` or `long double`.
-#[derive(Clone, Copy, Debug)]
-pub struct Real {
-    bytes: usize,
+/// The arguments of a type's constructor.
+pub(super) struct Contents {
+    /// Integers, then addresses.
+    pub numbers: Vec<isize>,
+    /// The counts and offsets of a `_c` constructor.
+    pub large_counts: Vec<isize>,
+    pub parts: Vec<Datatype>,
+    _references: Vec<OwnedType>,
 }
 
-impl Real {
-    /// How far apart each pair of numbers in two packed streams is: NaN if just one is a NaN.
-    pub fn differences<'a>(
-        self,
-        left: &'a [u8],
-        right: &'a [u8],
-    ) -> impl Iterator<Item = f64> + 'a {
-        let apart = |a: f64, b: f64| if a == b || (a.is_nan() && b.is_nan()) { 0.0 } else { a - b };
-        left.chunks_exact(self.bytes).zip(right.chunks_exact(self.bytes)).map(move |(a, b)| {
-            if let (Ok(a), Ok(b)) = (a.try_into(), b.try_into()) {
-                apart(f32::from_ne_bytes(a).into(), f32::from_ne_bytes(b).into()).abs()
-            } else if let (Ok(a), Ok(b)) = (a.try_into(), b.try_into()) {
-                apart(f64::from_ne_bytes(a), f64::from_ne_bytes(b)).abs()
-            } else {
-                // SAFETY: the only other kind in the shim's table is `long double`.
-                unsafe { shim::circulant_long_double_difference(a.as_ptr(), b.as_ptr()) }.abs()
+impl Datatype {
+    /// # Safety
+    /// `index` is a handle that the program passed to Open MPI's Fortran.
+    pub(crate) unsafe fn from_fortran(index: c_int) -> Self {
+        // SAFETY: it takes any number, and gives zero for a bad one.
+        Self(Handle::from_word(
+            calls().PMPI_Type_f2c.map_or(0, |convert| unsafe { convert(index) }),
+        ))
+    }
+
+    /// `MPI_INT`.
+    pub fn int() -> Self {
+        constants().int
+    }
+
+    /// The bytes of data in one element, or `None` if this is no datatype.
+    #[inline]
+    pub(crate) fn size(self) -> Option<usize> {
+        look_up(&constants().common, self).or_else(|| self.ask_size())
+    }
+
+    fn ask_size(self) -> Option<usize> {
+        if self == constants().type_null || self.0.is_zero() {
+            return None;
+        }
+        // SAFETY: the handle is live.
+        output(|size| unsafe { (calls().PMPI_Type_size_x)(self, size) }).and_then(natural).ok()
+    }
+
+    pub(super) fn bounds(self) -> Result<Bounds> {
+        let (mut bounds, mut lower_bound) = (Bounds::default(), 0);
+        // SAFETY: the handle is live.
+        unsafe {
+            check((calls().PMPI_Type_get_extent)(
+                self,
+                &raw mut lower_bound,
+                &raw mut bounds.extent,
+            ))?;
+            check((calls().PMPI_Type_get_true_extent)(
+                self,
+                &raw mut bounds.start,
+                &raw mut bounds.span,
+            ))?;
+        }
+        Ok(bounds)
+    }
+
+    pub(super) fn envelope(self) -> Result<Envelope> {
+        let mut envelope = Envelope::default();
+        let combiner = &raw mut envelope.combiner;
+        // The older call fails on a type that a `_c` constructor made.
+        if let Some(ask) = calls().PMPI_Type_get_envelope_c {
+            let Envelope { integers, addresses, large_counts, types, .. } = &mut envelope;
+            // SAFETY: the handle is live.
+            check(unsafe { ask(self, integers, addresses, large_counts, types, combiner) })?;
+            return Ok(envelope);
+        }
+        let (mut integers, mut addresses, mut types) = (0, 0, 0);
+        let ask = calls().PMPI_Type_get_envelope;
+        // SAFETY: the handle is live.
+        check(unsafe {
+            ask(self, &raw mut integers, &raw mut addresses, &raw mut types, combiner)
+        })?;
+        Ok(Envelope {
+            integers: natural(integers)?,
+            addresses: natural(addresses)?,
+            types: natural(types)?,
+            ..envelope
+        })
+    }
+
+    pub(super) fn contents(self, envelope: &Envelope) -> Result<Contents> {
+        let &Envelope { integers: ni, addresses: na, large_counts: nc, types: nt, .. } = envelope;
+        let (mut integers, mut addresses, mut large_counts) =
+            (vec![0; ni], vec![0; na], vec![0; nc]);
+        let mut types = Handles::zeroed(nt);
+        let (i, a, c, t) = (
+            integers.as_mut_ptr(),
+            addresses.as_mut_ptr(),
+            large_counts.as_mut_ptr(),
+            types.as_mut_ptr(),
+        );
+        // SAFETY: the arrays have the lengths that the envelope gave.
+        check(unsafe {
+            match calls().PMPI_Type_get_contents_c {
+                Some(ask) => ask(self, ni, na, nc, nt, i, a, c, t),
+                None => {
+                    (calls().PMPI_Type_get_contents)(self, int(ni)?, int(na)?, int(nt)?, i, a, t)
+                }
             }
+        })?;
+        let parts: Vec<Self> = (0..nt).map(|index| Self(types.get(index))).collect();
+        let derived =
+            parts.iter().filter(|part| part.envelope().is_ok_and(|envelope| envelope.types > 0));
+        let _references = derived.map(|&part| OwnedType(part)).collect();
+        let numbers =
+            integers.into_iter().map(|integer| integer as isize).chain(addresses).collect();
+        Ok(Contents { numbers, large_counts, parts, _references })
+    }
+
+    /// The bit of its group in the standard's table of operations; none for a derived type.
+    pub(super) fn group(self) -> Result<usize> {
+        if let Some(group) = look_up(&constants().types, self) {
+            return Ok(group);
+        }
+        let (envelope, known) = (self.envelope()?, &constants().combiners);
+        let group = match envelope.combiner {
+            combiner if combiner == known.f90_integer => return Ok(OTHER_INTEGER),
+            combiner if combiner == known.f90_real => FLOATING,
+            combiner if combiner == known.f90_complex => COMPLEX,
+            _ => return Ok(0),
+        };
+        const DIGITS_OF_LONG_DOUBLE: isize = 18;
+        let digits = self.contents(&envelope)?.numbers.first().copied().unwrap_or(0);
+        Ok(if digits > DIGITS_OF_LONG_DOUBLE { group | QUADRUPLE } else { group })
+    }
+
+    /// The kind of floating-point number that this predefined type is made of, if any.
+    pub(super) fn real(self) -> Result<Option<Real>> {
+        let group = self.group()?;
+        let numbers = if group & COMPLEX != 0 { 2 } else { usize::from(group & FLOATING != 0) };
+        Ok(match self.size().and_then(|size| size.checked_div(numbers)) {
+            Some(4) => Some(Real::Single),
+            Some(8) => Some(Real::Double),
+            Some(16) if group & QUADRUPLE == 0 && cfg!(target_arch = "x86_64") => {
+                Some(Real::Extended)
+            }
+            Some(16) => Some(Real::Quadruple),
+            _ => None,
         })
     }
 }
 
+/// A format of floating-point numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Real {
+    Single,
+    Double,
+    /// The `long double` of x86, in 16 bytes.
+    Extended,
+    Quadruple,
+}
+
+impl Real {
+    /// The numbers in a packed stream, to the precision of a double. Larger ones become its largest.
+    pub fn numbers(self, stream: &[u8]) -> impl Iterator<Item = f64> {
+        let bytes = match self {
+            Self::Single => 4,
+            Self::Double => 8,
+            Self::Extended | Self::Quadruple => 16,
+        };
+        stream.chunks_exact(bytes).map(move |number| self.decode(number))
+    }
+
+    fn decode(self, number: &[u8]) -> f64 {
+        let word = |at: usize| u64::from_le_bytes(std::array::from_fn(|i| number[at + i]));
+        // Both wide formats have a sign and 15 bits of exponent on top of the fraction.
+        let (fraction, top) = match self {
+            Self::Single => return f32::from_le_bytes(std::array::from_fn(|i| number[i])).into(),
+            Self::Double => return f64::from_bits(word(0)),
+            Self::Extended => (word(0) << 1, u16::from_le_bytes([number[8], number[9]])),
+            Self::Quadruple => (word(6), u16::from_le_bytes([number[14], number[15]])),
+        };
+        let magnitude = match top & 0x7fff {
+            0x7fff if fraction == 0 => f64::INFINITY,
+            0x7fff => f64::NAN,
+            exponent => ((1.0 + fraction as f64 / 2f64.powi(64))
+                * 2f64.powi(i32::from(exponent) - 16383))
+            .min(f64::MAX),
+        };
+        if top >> 15 == 0 { magnitude } else { -magnitude }
+    }
+}
+
 /// A derived datatype that we hold a reference to, and free.
-pub(super) struct OwnedType(pub MPI_Datatype);
+pub(super) struct OwnedType(pub Datatype);
+
+impl OwnedType {
+    /// A committed type of `count` elements of `part`, for a count that no `int` holds.
+    pub fn array(part: Datatype, count: usize) -> Result<Self> {
+        const CHUNK: usize = 1 << 30;
+        let lengths = [int(count / CHUNK)?, int(count % CHUNK)?];
+        let offsets = [0, (count / CHUNK * CHUNK).cast_signed() * part.bounds()?.extent];
+        let (calls, chunk_length, mut parts) = (calls(), int(CHUNK)?, Handles::default());
+        // SAFETY: the handles are live, and each array has two entries.
+        unsafe {
+            let chunk = Self(Datatype(made(|chunk| {
+                (calls.PMPI_Type_contiguous)(chunk_length, part, chunk)
+            })?));
+            parts.push(chunk.0.0);
+            parts.push(part.0);
+            let create = calls.PMPI_Type_create_struct;
+            let whole = made(|whole| {
+                create(2, lengths.as_ptr(), offsets.as_ptr(), parts.as_mut_ptr(), whole)
+            })?;
+            let mut whole = Self(Datatype(whole));
+            check((calls.PMPI_Type_commit)(&raw mut whole.0.0))?;
+            Ok(whole)
+        }
+    }
+}
 
 impl Drop for OwnedType {
     fn drop(&mut self) {
         // SAFETY: we own the handle. If this fails it leaks, and nothing more can be done.
-        unsafe { (calls().PMPI_Type_free)(&raw mut self.0) };
+        unsafe { (calls().PMPI_Type_free)(&raw mut self.0.0) };
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Real;
+
+    #[test]
+    fn wide_numbers_are_read_by_their_formats() {
+        let extended = (0xc000_u128 << 64 | 0xc << 60).to_le_bytes();
+        let quadruple = (0x3ffe_8_u128 << 108).to_le_bytes();
+        assert_eq!(Real::Extended.numbers(&extended).collect::<Vec<_>>(), [-3.0]);
+        assert_eq!(
+            Real::Quadruple.numbers(&[quadruple, [0; 16]].concat()).collect::<Vec<_>>(),
+            [0.75, 0.0]
+        );
     }
 }

@@ -1,10 +1,10 @@
-//! Keeps builds and jobs of different MPIs apart.
+//! Tells which MPI a job runs.
 
 use std::ffi::{CStr, c_char, c_int, c_void};
 
-use super::symbols;
+use super::loader::{Scope, Symbol};
 
-/// The MPI whose header this was compiled against.
+/// The MPIs whose headers this was compiled against.
 pub const BUILT_FOR: &str = env!("BUILT_FOR");
 
 /// MPIs with one binary interface.
@@ -14,41 +14,67 @@ pub enum Family {
     OpenMpi,
     /// MPICH, Intel MPI, MVAPICH and Cray's MPI.
     Mpich,
+    /// Any MPI behind the standard interface of MPI 5.
+    Standard,
     /// SimGrid's simulated MPI.
     SimGrid,
 }
 
 impl Family {
-    /// The family of this build.
-    pub const BUILT: Self = if cfg!(family = "openmpi") {
-        Self::OpenMpi
-    } else if cfg!(family = "mpich") {
-        Self::Mpich
-    } else {
-        Self::SimGrid
-    };
+    /// Whether this build has the family's constants.
+    pub fn is_served(self) -> bool {
+        super::constants::describer(self).is_some()
+    }
 
-    /// A symbol that only this family's binary interface has.
-    fn mark(self) -> &'static CStr {
-        match self {
-            Self::OpenMpi => c"ompi_mpi_comm_world",
-            Self::Mpich => c"MPIR_Dup_fn",
-            Self::SimGrid => c"smpi_process_comm_self",
+    /// The family of the MPI library whose scope is `library`, if we know it.
+    pub(super) fn of(library: Scope) -> Option<Self> {
+        let has = |mark| library.find(mark).is_some();
+        if has(c"MPIR_Dup_fn") {
+            Some(Self::Mpich)
+        } else if has_standard_abi(library) {
+            // Before Open MPI, whose library for the standard interface brings in its own marks too.
+            Some(Self::Standard)
+        } else if has(c"ompi_mpi_comm_world") {
+            Some(Self::OpenMpi)
+        } else {
+            has(c"smpi_process_comm_self").then_some(Self::SimGrid)
         }
     }
 }
 
-/// Fails with the name of the job's MPI, if that is of another family.
-pub fn check() -> Result<(), String> {
-    match symbols::find(Family::BUILT.mark()) {
-        Some(_) => Ok(()),
-        None => Err(format!("the job runs {}", running().unwrap_or_else(|| "another MPI".into()))),
-    }
+/// A function that every MPI has, and neither serial stubs nor tools do. Its address stands for the MPI.
+pub fn anchor(scope: Scope) -> Option<Symbol> {
+    scope.find(c"PMPI_Comm_test_inter")
 }
 
-fn running() -> Option<String> {
+fn has_standard_abi(library: Scope) -> bool {
+    type Version = unsafe extern "C" fn(*mut c_int, *mut c_int) -> c_int;
+    let Some(function) = library.find(c"PMPI_Abi_get_version") else { return false };
+    let (mut major, mut minor) = (0, 0);
+    // SAFETY: the standard gives it this signature, and allows it before `MPI_Init`.
+    unsafe {
+        std::mem::transmute::<*mut c_void, Version>(function.as_ptr())(
+            &raw mut major,
+            &raw mut minor,
+        )
+    };
+    major == 1
+}
+
+/// Whether `MPI_Init` has run in the MPI of `scope`, if that can be asked.
+pub fn is_initialised(scope: Scope) -> Option<bool> {
+    type Query = unsafe extern "C" fn(*mut c_int) -> c_int;
+    let function = scope.find(c"PMPI_Initialized")?;
+    let mut flag = 0;
+    // SAFETY: the signature is the same in every MPI, and it may be called at any time.
+    unsafe { std::mem::transmute::<*mut c_void, Query>(function.as_ptr())(&raw mut flag) };
+    Some(flag != 0)
+}
+
+/// What the MPI of `scope` calls itself, such as `Open MPI 4.1.4`.
+pub fn name(scope: Scope) -> Option<String> {
     type Version = unsafe extern "C" fn(*mut c_char, *mut c_int) -> c_int;
-    let function = symbols::find(c"PMPI_Get_library_version")?;
+    let function = scope.find(c"PMPI_Get_library_version")?;
     let (mut text, mut length) = (vec![0u8; 1 << 16], 0);
     // SAFETY: the signature is the same in every MPI, and none writes more than 8192 bytes.
     unsafe {
@@ -58,24 +84,7 @@ fn running() -> Option<String> {
         )
     };
     let text = CStr::from_bytes_until_nul(&text).ok()?.to_string_lossy();
-    let words = text.split([',', '\n']).next()?.split_whitespace();
-    Some(words.filter(|&word| word != "Version:").collect::<Vec<_>>().join(" "))
+    let first_line = text.split([',', '\n']).next()?.replace(" v", " ").replace("(R)", "");
+    let words = first_line.split_whitespace().take_while(|&word| word != "for");
+    Some(words.filter(|word| !["Version:", "Library"].contains(word)).collect::<Vec<_>>().join(" "))
 }
-
-// Cargo does not rebuild `mpi-sys` when `MPICC` changes, so compare its header with ours. Each of
-// the three zeros is shadowed if `mpi-sys` has that name.
-#[allow(dead_code, unused_imports)]
-const _: () = {
-    const OMPI_MAJOR_VERSION: u32 = 0;
-    const OMPI_MINOR_VERSION: u32 = 0;
-    const MPICH_NUMVERSION: u32 = 0;
-    let theirs = {
-        use mpi_sys::*;
-        OMPI_MAJOR_VERSION * 100 + OMPI_MINOR_VERSION + MPICH_NUMVERSION
-    };
-    assert!(
-        matches!(u32::from_str_radix(env!("MPI_FINGERPRINT"), 10), Ok(ours) if ours == theirs),
-        "mpi-sys was built for another MPI than MPICC names: run `cargo clean`, or give each MPI \
-         its own --target-dir, and leave MPI_PKG_CONFIG unset"
-    );
-};

@@ -1,58 +1,89 @@
 //! Wrappers over the MPI that the program has loaded.
 //!
-//! The library takes types and signatures from `mpi-sys`, but is not linked to an MPI: it looks up
-//! the `PMPI_*` functions when the program first calls us. So it brings no MPI into a shell or a
-//! launcher, and no second MPI into a job of another family.
+//! The library is not linked to an MPI: it looks up the `PMPI_*` functions when the program starts
+//! its own. So it brings no MPI into a shell or a launcher, and one build can serve several families.
 
-mod buffer;
+#![cfg_attr(
+    not(family = "openmpi"),
+    allow(dead_code, reason = "only Open MPI's Fortran needs its own conversions")
+)]
+
+mod address;
+mod attribute;
 mod calls;
 mod comm;
+mod constants;
 mod datatype;
-mod family;
+#[cfg(feature = "mpi-sys")]
+mod declared;
+mod element;
+pub mod family;
+pub mod gpu;
+mod group;
+mod handle;
+pub mod held;
+pub mod loader;
 mod op;
 mod requests;
-mod shim;
-pub mod symbols;
 mod typemap;
 
-use std::ffi::{c_char, c_int, c_void};
+use std::ffi::c_int;
 
 use once_cell::sync::OnceCell;
 
-pub use buffer::{Address, Buffer};
-pub use comm::{Comm, OwnedComm};
-pub use datatype::{Datatype, Element};
+pub use address::Address;
+pub use attribute::{Cache, Object, at_finalize};
+pub use comm::Comm;
+pub use datatype::{Datatype, Real};
+pub use element::{Element, forget_types};
 pub use family::{BUILT_FOR, Family};
+pub use handle::Handle;
 pub use op::Op;
-pub use requests::{Completion, Requests};
+pub use requests::{Mailbox, Peer, Requests};
 
-use crate::log;
+use loader::{Scope, Symbol};
 
-const _: () = assert!(size_of::<mpi_sys::MPI_Aint>() == 8, "only 64-bit MPIs are supported");
+const _: () = assert!(
+    size_of::<usize>() == 8 && cfg!(target_endian = "little"),
+    "handles travel as such words"
+);
 
 /// An MPI error code other than `MPI_SUCCESS`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Error(pub c_int);
 
 impl Error {
-    pub fn no_memory() -> Self {
+    pub(crate) fn no_memory() -> Self {
         Self(constants().err_no_mem)
     }
 
-    pub fn internal() -> Self {
+    pub(crate) fn internal() -> Self {
         Self(constants().err_intern)
     }
 
     /// The consequence of an error on another rank, or in an earlier call.
-    pub fn elsewhere() -> Self {
+    pub(crate) fn elsewhere() -> Self {
         Self(constants().err_other)
     }
 }
+
+impl std::fmt::Display for Error {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "an MPI call failed with code {}", self.0)
+    }
+}
+
+impl std::error::Error for Error {}
 
 pub type Result<T> = std::result::Result<T, Error>;
 
 /// `MPI_SUCCESS`, which the standard fixes.
 pub const SUCCESS: c_int = 0;
+
+/// Room for any family's `MPI_Status`.
+#[derive(Default)]
+#[repr(C)]
+struct Status([u64; 8]);
 
 fn check(code: c_int) -> Result<()> {
     if code == SUCCESS { Ok(()) } else { Err(Error(code)) }
@@ -60,22 +91,15 @@ fn check(code: c_int) -> Result<()> {
 
 /// The value that `call` writes through its argument, if it succeeds.
 #[inline]
-fn output<T: Plain>(call: impl FnOnce(*mut T) -> c_int) -> Result<T> {
-    // SAFETY: `Plain` types are valid as zeros.
-    let mut value = unsafe { std::mem::zeroed() };
+fn output<T: Default>(call: impl FnOnce(*mut T) -> c_int) -> Result<T> {
+    let mut value = T::default();
     check(call(&raw mut value)).map(|()| value)
 }
 
-/// Types for which all zeros is a value: numbers and handles.
-trait Plain {}
-impl Plain for c_int {}
-impl Plain for i64 {}
-impl Plain for mpi_sys::MPI_Comm {}
-impl Plain for mpi_sys::MPI_Datatype {}
-impl Plain for mpi_sys::MPI_Errhandler {}
-impl Plain for mpi_sys::MPI_Group {}
-impl Plain for mpi_sys::MPI_Request {}
-impl Plain for mpi_sys::MPI_Status {}
+/// The handle that `call` writes through its argument, if it succeeds.
+fn made(call: impl FnOnce(*mut Handle) -> c_int) -> Result<Handle> {
+    output(call).map(|handle| Handle::from_word(handle.word()))
+}
 
 /// A rank, or a count that the caller has bounded, for MPI's `int`.
 fn int(value: usize) -> Result<c_int> {
@@ -88,53 +112,86 @@ fn natural(value: impl TryInto<usize>) -> Result<usize> {
     value.try_into().map_err(|_| Error::internal())
 }
 
-struct Mpi {
+/// The MPI that we work with.
+pub struct Mpi {
+    pub family: Family,
+    /// As it calls itself.
+    pub name: String,
+    /// See [`family::anchor`].
+    pub anchor: Symbol,
+    /// Where the program finds it.
+    pub scope: Scope,
     calls: calls::Calls,
-    constants: shim::Constants,
+    constants: constants::Constants,
 }
 
-// SAFETY: its pointers are predefined handles, which are constants that any thread may use.
+// SAFETY: its pointers are functions, predefined handles and open libraries, which any thread may use.
 unsafe impl Send for Mpi {}
 // SAFETY: as above, and nothing in it changes.
 unsafe impl Sync for Mpi {}
 
-static MPI: OnceCell<Option<Mpi>> = OnceCell::new();
+static MPI: OnceCell<Mpi> = OnceCell::new();
 
-/// Whether the program's MPI is one that this build can work with. If not, says so once a job.
-///
-/// Nothing else in this module may be used until this has returned true.
-#[inline]
-pub fn bind() -> bool {
-    let load = || {
-        // Serial programs come with stubs of a few MPI functions; they need no warning.
-        symbols::find(c"PMPI_Isend")?;
-        let calls = family::check().and_then(|()| calls::Calls::find());
-        let complain = |problem: &String| {
-            if launch_rank() == 0 {
-                log::warn(format_args!(
-                    "this library was built for {BUILT_FOR}, but {problem}. All collectives run \
-                     natively. Build it again with MPICC set to the mpicc of the job's MPI."
-                ));
-            }
-        };
-        Some(Mpi { calls: calls.inspect_err(complain).ok()?, constants: shim::constants() })
-    };
-    MPI.get_or_init(load).is_some()
+/// Why we cannot work with what the program takes for its MPI.
+pub enum Unusable {
+    /// It has no profiling interface: serial stubs, or a layer with handles of its own.
+    NoMpi,
+    /// With words for the user.
+    Foreign(String),
 }
 
+/// Takes the MPI of `scope` as the one to work with. It need not have started.
+///
+/// Nothing else in this module but the loader may be used until this has succeeded.
+pub fn bind(scope: Scope) -> std::result::Result<(), Unusable> {
+    let name = family::name(scope).unwrap_or_else(|| "an MPI without a name".into());
+    let unknown = format!("the job runs {name}, whose binary interface this library does not know");
+    let Some(anchor) = family::anchor(scope) else {
+        return Err(scope
+            .find(c"PMPI_Bcast")
+            .map_or(Unusable::NoMpi, |_| Unusable::Foreign(unknown)));
+    };
+    let load = || {
+        let library = Scope::around(anchor).unwrap_or(scope);
+        let family = Family::of(library).ok_or(unknown)?;
+        let Some(constants) = constants::Constants::of(family, library) else {
+            let interface =
+                if family == Family::Standard { " through the standard ABI" } else { "" };
+            return Err(format!(
+                "this library was built for {BUILT_FOR}, but the job runs {name}{interface}. Use the universal \
+                 archive, or build it again with MPICC set to the compiler wrapper of the job's program"
+            ));
+        };
+        let calls =
+            calls::Calls::find(scope).map_err(|missing| format!("{name} has no {missing}"))?;
+        Ok(Mpi { family, name, anchor, scope, calls, constants })
+    };
+    match MPI.get_or_try_init(load).map_err(Unusable::Foreign)? {
+        mpi if mpi.anchor == anchor => Ok(()),
+        _ => Err(Unusable::Foreign("the program starts a second MPI".into())),
+    }
+}
+
+/// The MPI that [`bind`] has taken, if any.
 #[inline]
-fn bound() -> &'static Mpi {
-    MPI.get().and_then(Option::as_ref).expect("handles exist only after `bind`")
+pub fn bound() -> Option<&'static Mpi> {
+    MPI.get()
+}
+
+/// The MPI that we work with.
+#[inline]
+pub fn current() -> &'static Mpi {
+    bound().expect("handles exist only after `bind`")
 }
 
 #[inline]
 fn calls() -> &'static calls::Calls {
-    &bound().calls
+    &current().calls
 }
 
 #[inline]
-fn constants() -> &'static shim::Constants {
-    &bound().constants
+fn constants() -> &'static constants::Constants {
+    &current().constants
 }
 
 /// This process's rank as its launcher tells it, for when `MPI_COMM_WORLD` cannot be asked.
@@ -153,48 +210,18 @@ pub fn now() -> f64 {
 
 /// The name of the node that this process runs on.
 pub fn processor_name() -> Result<Vec<u8>> {
-    let mut name = vec![0u8; mpi_sys::MPI_MAX_PROCESSOR_NAME as usize + 1];
-    // SAFETY: `name` has the length that the standard asks for.
+    let mut name = vec![0u8; 4096];
+    // SAFETY: the shim checks that this is longer than `MPI_MAX_PROCESSOR_NAME`.
     let length = output(|length| unsafe {
-        (calls().PMPI_Get_processor_name)(name.as_mut_ptr().cast::<c_char>(), length)
+        (calls().PMPI_Get_processor_name)(name.as_mut_ptr().cast(), length)
     })?;
     name.truncate(natural(length)?);
     Ok(name)
 }
 
-/// Whether the MPI says that it takes buffers in a GPU's memory.
-pub fn accepts_device_memory() -> bool {
-    let queries = [
-        c"MPIX_Query_cuda_support",
-        c"MPIX_Query_rocm_support",
-        c"MPIX_Query_hip_support",
-        c"MPIX_Query_ze_support",
-    ];
-    // Cray's MPICH may have none of the queries, and is switched by this variable.
-    std::env::var_os("MPICH_GPU_SUPPORT_ENABLED").is_some_and(|value| value == "1")
-        || queries.into_iter().filter_map(symbols::find).any(|query| {
-            // SAFETY: every MPI that has one of these declares it as `int (void)`.
-            unsafe {
-                std::mem::transmute::<*mut c_void, unsafe extern "C" fn() -> c_int>(query.as_ptr())(
-                ) != 0
-            }
-        })
-}
-
-/// A handle that came in a register, whether this MPI's handles are pointers or `int`s.
-///
-/// # Safety
-/// `Handle` is one of the MPI's handle types.
-#[inline]
-unsafe fn handle_from_word<Handle>(word: usize) -> Handle {
-    #[expect(clippy::cast_possible_truncation, reason = "an int is the low half of its register")]
-    let low = word as u32;
-    // SAFETY: each branch reads as many bytes as it has, and any bits are a handle.
-    unsafe {
-        if size_of::<Handle>() == size_of::<u32>() {
-            std::mem::transmute_copy(&low)
-        } else {
-            std::mem::transmute_copy(&word)
-        }
-    }
+/// Whether several threads may be in MPI at once. Only after `MPI_Init`.
+pub fn has_threads() -> Result<bool> {
+    // SAFETY: it only writes the level.
+    Ok(output(|level| unsafe { (calls().PMPI_Query_thread)(level) })?
+        == constants().thread_multiple)
 }

@@ -1,105 +1,251 @@
-//! Point-to-point messages in flight.
+//! Point-to-point messages. All are plain bytes.
 
 use std::ffi::c_int;
 
-use mpi_sys::MPI_Request;
+use super::datatype::OwnedType;
+use super::handle::Handles;
+use super::{
+    Address, Comm, Datatype, Error, Result, Status, calls, check, constants, int, made, natural,
+    output,
+};
 
-use super::{Buffer, Comm, Error, Result, calls, check, constants, int, output};
-
-/// The end of a send or receive.
-pub struct Completion<Label> {
-    pub label: Label,
-    /// The tag that a receive got; `None` for a send.
-    pub outcome: Result<Option<c_int>>,
+/// Where a message goes: a rank, and the tag that it listens for.
+#[derive(Clone, Copy, Debug)]
+pub struct Peer {
+    /// In the mailbox's communicator.
+    pub rank: c_int,
+    /// Its tag.
+    pub tag: c_int,
 }
 
-/// Unfinished sends and receives on one communicator, each with a label.
+/// A communicator, and our own address on it.
+#[derive(Clone, Copy)]
+pub struct Mailbox {
+    /// The communicator.
+    pub comm: Comm,
+    /// This process.
+    pub own: Peer,
+}
+
+/// One side of a message in any datatype.
+struct Side {
+    address: Address,
+    count: c_int,
+    datatype: Datatype,
+    _made: Option<OwnedType>,
+}
+
+impl Side {
+    fn new(address: Address, count: usize, datatype: Datatype) -> Result<Self> {
+        if let Ok(count) = count.try_into() {
+            return Ok(Self { address, count, datatype, _made: None });
+        }
+        let whole = OwnedType::array(datatype, count)?;
+        Ok(Self { address, count: 1, datatype: whole.0, _made: Some(whole) })
+    }
+}
+
+impl Mailbox {
+    /// Lets the MPI check an array of `count` elements: the type is committed, the address is not
+    /// null. For a communicator that returns its errors. Moves no data.
+    pub(crate) fn check_array(
+        self,
+        address: Address,
+        count: usize,
+        datatype: Datatype,
+    ) -> Result<()> {
+        let (count, nobody) = (c_int::from(count > 0), constants().proc_null);
+        // SAFETY: a send to `MPI_PROC_NULL` reads nothing.
+        check(unsafe { (calls().PMPI_Send)(address.0, count, datatype, nobody, 0, self.comm) })
+    }
+
+    /// Lets the MPI pack `count` elements at `array` into `stream`.
+    ///
+    /// # Safety
+    /// The array is valid, and `stream` has room for its data.
+    pub(crate) unsafe fn pack(
+        self,
+        array: Address,
+        count: usize,
+        datatype: Datatype,
+        stream: *mut u8,
+    ) -> Result<()> {
+        // SAFETY: by the contract.
+        unsafe { self.copy(&Side::new(array, count, datatype)?, &packed(stream, count, datatype)?) }
+    }
+
+    /// Lets the MPI unpack `count` elements from `stream` to `array`.
+    ///
+    /// # Safety
+    /// The array is valid, and `stream` holds its data.
+    pub(crate) unsafe fn unpack(
+        self,
+        array: Address,
+        count: usize,
+        datatype: Datatype,
+        stream: *mut u8,
+    ) -> Result<()> {
+        // SAFETY: by the contract.
+        unsafe { self.copy(&packed(stream, count, datatype)?, &Side::new(array, count, datatype)?) }
+    }
+
+    /// A message to ourselves, which unlike `MPI_Pack` takes any size and `MPI_BOTTOM`.
+    ///
+    /// # Safety
+    /// Both sides are valid, and do not overlap.
+    unsafe fn copy(self, from: &Side, to: &Side) -> Result<()> {
+        let (Peer { rank, tag }, exchange) = (self.own, calls().PMPI_Sendrecv);
+        // SAFETY: by the contract. No other message with this tag comes from ourselves.
+        let status = output(|status| unsafe {
+            let (source, target) = (from.address.0, to.address.0);
+            exchange(
+                source,
+                from.count,
+                from.datatype,
+                rank,
+                tag,
+                target,
+                to.count,
+                to.datatype,
+                rank,
+                tag,
+                self.comm,
+                status,
+            )
+        });
+        status.map(drop)
+    }
+}
+
+fn packed(stream: *mut u8, count: usize, datatype: Datatype) -> Result<Side> {
+    Side::new(
+        Address(stream.cast()),
+        count * datatype.size().ok_or_else(Error::internal)?,
+        constants().packed,
+    )
+}
+
+/// The end of a send or receive.
+pub struct Completion {
+    /// As given when it started.
+    pub id: usize,
+    /// An error also if a receive got fewer bytes than it had room for.
+    pub outcome: Result<()>,
+}
+
+struct Pending {
+    id: usize,
+    /// The bytes that a receive expects; `None` for a send.
+    expected: Option<usize>,
+}
+
+/// Unfinished sends and receives of one mailbox.
 ///
 /// Dropping it cancels the receives and lets go of the sends, which MPI cannot call back: the
 /// memory of those must stay allocated.
-pub struct Requests<Label> {
-    comm: Comm,
-    handles: Vec<MPI_Request>,
-    /// With each label, whether it is a receive's.
-    labels: Vec<(Label, bool)>,
+pub struct Requests {
+    mailbox: Mailbox,
+    handles: Handles,
+    pending: Vec<Pending>,
 }
 
-impl<Label> Requests<Label> {
-    pub fn new(comm: Comm) -> Self {
-        Self { comm, handles: Vec::new(), labels: Vec::new() }
+impl Requests {
+    /// None yet.
+    pub fn new(mailbox: Mailbox) -> Self {
+        Self { mailbox, handles: Handles::default(), pending: Vec::new() }
     }
 
-    /// Starts a send. A `synchronous` one ends only once its receive has begun.
+    /// Starts a send. A synchronous one ends only once its receive has begun.
     ///
     /// # Safety
     /// `data` stays valid and unchanged until the send ends.
     pub unsafe fn send(
         &mut self,
-        label: Label,
-        data: Buffer,
-        peer: usize,
-        tag: c_int,
-        synchronous: bool,
+        id: usize,
+        data: *const [u8],
+        to: Peer,
+        is_synchronous: bool,
     ) -> Result<()> {
-        let send = if synchronous { calls().PMPI_Issend } else { calls().PMPI_Isend };
-        let (count, datatype, peer) = (int(data.count)?, data.element.datatype.0, int(peer)?);
+        let send = if is_synchronous { calls().PMPI_Issend } else { calls().PMPI_Isend };
+        let (count, byte, comm) = (int(data.len())?, constants().byte, self.mailbox.comm);
         // SAFETY: by the contract.
-        self.handles.push(output(|request| unsafe {
-            send(data.address.0, count, datatype, peer, tag, self.comm.0, request)
+        self.handles.push(made(|request| unsafe {
+            send(data.cast(), count, byte, to.rank, to.tag, comm, request)
         })?);
-        self.labels.push((label, false));
+        self.pending.push(Pending { id, expected: None });
         Ok(())
     }
 
-    /// Starts a receive of the next message from `peer`, whatever its tag.
+    /// Starts a receive of the next message from the rank `from`.
     ///
     /// # Safety
     /// `space` stays valid and untouched until the receive ends.
-    pub unsafe fn receive(&mut self, label: Label, space: Buffer, peer: usize) -> Result<()> {
-        let (count, datatype, peer) = (int(space.count)?, space.element.datatype.0, int(peer)?);
+    pub unsafe fn receive(&mut self, id: usize, space: *mut [u8], from: c_int) -> Result<()> {
+        let (count, byte, Mailbox { comm, own }) =
+            (int(space.len())?, constants().byte, self.mailbox);
+        let receive = calls().PMPI_Irecv;
         // SAFETY: by the contract.
-        self.handles.push(output(|request| unsafe {
-            (calls().PMPI_Irecv)(
-                space.address.0,
-                count,
-                datatype,
-                peer,
-                constants().any_tag,
-                self.comm.0,
-                request,
-            )
+        self.handles.push(made(|request| unsafe {
+            receive(space.cast(), count, byte, from, own.tag, comm, request)
         })?);
-        self.labels.push((label, true));
+        self.pending.push(Pending { id, expected: Some(space.len()) });
         Ok(())
     }
 
     /// Waits for any one to end. Fails only if MPI cannot say which did.
-    pub fn wait(&mut self) -> Result<Completion<Label>> {
-        let (count, mut index) = (int(self.handles.len())?, constants().undefined);
+    pub fn wait(&mut self) -> Result<Completion> {
+        let (count, mut index) = (int(self.pending.len())?, -1);
         // SAFETY: the array has `count` live requests.
         let status = output(|status| unsafe {
             (calls().PMPI_Waitany)(count, self.handles.as_mut_ptr(), &raw mut index, status)
         });
-        let Some(index) = usize::try_from(index).ok().filter(|&index| index < self.handles.len())
+        let Some(index) = usize::try_from(index).ok().filter(|&index| index < self.pending.len())
         else {
             return Err(status.err().unwrap_or_else(Error::internal));
         };
         self.handles.remove(index);
-        let (label, is_receive) = self.labels.remove(index);
-        Ok(Completion { label, outcome: status.map(|status| is_receive.then_some(status.MPI_TAG)) })
+        let Pending { id, expected } = self.pending.remove(index);
+        let outcome =
+            status.and_then(|status| expected.map_or(Ok(()), |bytes| has_brought(&status, bytes)));
+        Ok(Completion { id, outcome })
+    }
+
+    /// Whether all have ended, without waiting.
+    pub(crate) fn are_done(&mut self) -> Result<bool> {
+        while !self.pending.is_empty() {
+            let mut status = Status::default();
+            // SAFETY: the request is live.
+            if output(|flag| unsafe {
+                (calls().PMPI_Test)(self.handles.place(0), flag, &raw mut status)
+            })? == 0
+            {
+                return Ok(false);
+            }
+            self.handles.remove(0);
+            self.pending.remove(0);
+        }
+        Ok(true)
     }
 }
 
-impl<Label> Drop for Requests<Label> {
+fn has_brought(status: &Status, bytes: usize) -> Result<()> {
+    // SAFETY: the status is a receive's.
+    let count =
+        output(|count| unsafe { (calls().PMPI_Get_count)(status, constants().byte, count) })?;
+    if natural(count)? == bytes { Ok(()) } else { Err(Error::elsewhere()) }
+}
+
+impl Drop for Requests {
     fn drop(&mut self) {
-        for (handle, &(_, is_receive)) in self.handles.iter_mut().zip(&self.labels) {
+        for (index, pending) in self.pending.iter().enumerate() {
+            let request = self.handles.place(index);
             // SAFETY: the request is live. The standard makes waiting for a cancelled one local.
             // An error is already on its way to the program, so further ones are dropped.
             unsafe {
-                if is_receive && check((calls().PMPI_Cancel)(handle)).is_ok() {
-                    _ = output(|status| (calls().PMPI_Wait)(handle, status));
+                if pending.expected.is_some() && check((calls().PMPI_Cancel)(request)).is_ok() {
+                    _ = output(|status| (calls().PMPI_Wait)(request, status));
                 } else {
-                    (calls().PMPI_Request_free)(handle);
+                    (calls().PMPI_Request_free)(request);
                 }
             }
         }

@@ -1,146 +1,162 @@
-//! Looks into derived datatypes, for what their size and bounds cannot tell.
+//! Decodes a datatype into a [`Layout`], by asking how it was made.
 
-use std::ffi::c_int;
+use super::datatype::{Contents, Real};
+use super::{Datatype, Result, constants};
+use crate::layout::Layout;
 
-use super::datatype::OwnedType;
-use super::{Datatype, Element, Result, calls, check, constants, natural};
+/// Types nested deeper than this are left to the MPI, since decoding and walking them recurse.
+const MOST_LEVELS: usize = 48;
 
-/// The arguments of a type's constructor.
-struct Contents {
-    combiner: c_int,
-    /// Integers, then addresses, then large counts: the same list for a constructor and its `_c`.
-    numbers: Vec<i64>,
-    parts: Vec<Datatype>,
-    _references: Vec<OwnedType>,
+/// What a datatype is made of.
+#[derive(Clone)]
+pub(super) struct Decoded {
+    pub layout: Layout,
+    /// The one kind of floating-point number in it, if it has nothing else.
+    pub real: Option<Real>,
+    extent: isize,
 }
 
-/// The combiner, and how many integers, addresses, large counts and types go with it.
-fn envelope(datatype: Datatype) -> Result<(c_int, [usize; 4])> {
-    let (mut combiner, mut counts) = (0, [0; 4]);
-    let [integers, addresses, _large, types] = counts.each_mut().map(std::ptr::from_mut);
-    // SAFETY: the handle is live. The older call fails on a type that a `_c` constructor made.
-    check(unsafe {
-        #[cfg(large_count)]
-        let code = (calls().PMPI_Type_get_envelope_c)(
-            datatype.0,
-            integers,
-            addresses,
-            _large,
-            types,
-            &raw mut combiner,
-        );
-        #[cfg(not(large_count))]
-        let code = (calls().PMPI_Type_get_envelope)(
-            datatype.0,
-            integers,
-            addresses,
-            types,
-            &raw mut combiner,
-        );
-        code
-    })?;
-    let [integers, addresses, large, types] = counts.map(natural);
-    Ok((combiner, [integers?, addresses?, large?, types?]))
+impl Decoded {
+    /// `count` elements of it, `offset` bytes on.
+    fn block(&self, count: isize, offset: isize) -> Layout {
+        self.layout.repeat(count.unsigned_abs(), self.extent).shifted(offset)
+    }
 }
 
-/// `None` for a predefined type, which includes those of `MPI_Type_create_f90_*`.
-fn contents(datatype: Datatype) -> Result<Option<Contents>> {
-    let (combiner, lengths) = envelope(datatype)?;
-    if combiner == constants().combiners.named || lengths[3] == 0 {
-        return Ok(None);
-    }
-    let mut integers: Vec<c_int> = vec![0; lengths[0]];
-    let mut wide = vec![0i64; lengths[1] + lengths[2]];
-    let mut types = vec![constants().type_null; lengths[3]];
-    let (addresses, _large) = wide.split_at_mut(lengths[1]);
-    let (i, a, t) = (integers.as_mut_ptr(), addresses.as_mut_ptr().cast(), types.as_mut_ptr());
-    // SAFETY: the arrays have the lengths that the envelope gave.
-    check(unsafe {
-        #[cfg(large_count)]
-        let code = {
-            let [ni, na, nl, nt] = lengths.map(|length| length.cast_signed() as i64);
-            (calls().PMPI_Type_get_contents_c)(
-                datatype.0,
-                ni,
-                na,
-                nl,
-                nt,
-                i,
-                a,
-                _large.as_mut_ptr(),
-                t,
-            )
-        };
-        #[cfg(not(large_count))]
-        let code = {
-            let [ni, na, _, nt] = lengths.map(super::int);
-            (calls().PMPI_Type_get_contents)(datatype.0, ni?, na?, nt?, i, a, t)
-        };
-        code
-    })?;
-    let parts: Vec<Datatype> = types.into_iter().map(Datatype).collect();
-    let is_derived = |part: &&Datatype| envelope(**part).is_ok_and(|(_, lengths)| lengths[3] > 0);
-    let _references = parts.iter().filter(is_derived).map(|part| OwnedType(part.0)).collect();
-    let numbers = integers.into_iter().map(i64::from).chain(wide).collect();
-    Ok(Some(Contents { combiner, numbers, parts, _references }))
+/// `None` for a type that is too deep, or made in a way that we do not know.
+pub(super) fn decode(datatype: Datatype) -> Result<Option<Decoded>> {
+    decode_within(datatype, MOST_LEVELS)
 }
 
-/// Whether a type whose size equals its true extent lists its bytes in rising order, each once.
-/// In doubt it says no, which costs a copy and nothing else.
-pub fn is_in_memory_order(datatype: Datatype) -> Result<bool> {
-    let Some(contents) = contents(datatype)? else { return Ok(true) };
-    let parts: Vec<Element> =
-        contents.parts.iter().map(|part| part.element()).collect::<Result<_>>()?;
-    let (kind, known, numbers) = (contents.combiner, &constants().combiners, &contents.numbers[..]);
-    let part = parts[0];
-    if kind == known.dup || kind == known.resized {
-        return Ok(part.solid);
-    }
-    if kind == known.contiguous || kind == known.subarray || kind == known.darray {
-        // These walk an array upwards, so only the element can be out of order.
-        return Ok(part.is_dense(datatype.size().unwrap_or(0) / part.size.max(1)));
-    }
-
-    let in_elements = [known.vector, known.indexed, known.indexed_block].contains(&kind);
-    let scale = if in_elements { part.extent as i64 } else { 1 };
-    let count = natural(numbers[0])?;
-    // Run i is so many elements of a part, at so many bytes.
-    let run = |i: usize| {
-        let (length, offset) = if kind == known.vector || kind == known.hvector {
-            (numbers[1], i64::from(i > 0) * numbers[2])
-        } else if kind == known.indexed_block || kind == known.hindexed_block {
-            (numbers[1], numbers[2 + i])
+fn decode_within(datatype: Datatype, levels: usize) -> Result<Option<Decoded>> {
+    let (size, bounds, envelope) =
+        (datatype.size().unwrap_or(0), datatype.bounds()?, datatype.envelope()?);
+    if size == 0 || envelope.types == 0 {
+        // The only predefined types with a gap inside are pairs that end in an `int`.
+        let last = if size == 0 || size.cast_signed() == bounds.span {
+            0
         } else {
-            (numbers[1 + i], numbers[1 + count + i])
+            size_of::<std::ffi::c_int>()
         };
-        (parts.get(i).unwrap_or(&part), length, offset * scale)
-    };
-    let runs = if kind == known.vector || kind == known.hvector {
-        count.min(2) // The first two stand for all.
-    } else if in_elements || [known.hindexed, known.hindexed_block, known.structure].contains(&kind)
-    {
-        count
-    } else {
-        return Ok(false);
-    };
-
-    let mut end = None;
-    for (part, length, offset) in
-        (0..runs).map(run).filter(|(part, length, _)| part.size > 0 && *length > 0)
-    {
-        let start = offset + part.start as i64;
-        if !part.is_dense(natural(length)?) || end.is_some_and(|end| end != start) {
-            return Ok(false);
-        }
-        end = Some(start + length * part.size.cast_signed() as i64);
+        let parts =
+            [Layout::row(size - last), Layout::row(last).shifted(bounds.span - last.cast_signed())];
+        return Ok(Some(Decoded {
+            layout: Layout::list(parts),
+            real: datatype.real()?,
+            extent: bounds.extent,
+        }));
     }
-    Ok(true)
+    let Some(levels) = levels.checked_sub(1) else { return Ok(None) };
+
+    let contents = datatype.contents(&envelope)?;
+    let mut parts: Vec<Decoded> = Vec::with_capacity(contents.parts.len());
+    for (index, &part) in contents.parts.iter().enumerate() {
+        let is_repeated = index > 0 && contents.parts[index - 1] == part;
+        let decoded =
+            if is_repeated { parts.last().cloned() } else { decode_within(part, levels)? };
+        let Some(decoded) = decoded else { return Ok(None) };
+        parts.push(decoded);
+    }
+    let real = parts[0].real.filter(|&first| parts.iter().all(|part| part.real == Some(first)));
+    let layout =
+        construct(envelope.combiner, &contents, &parts).filter(|layout| layout.size() == size);
+    Ok(layout.map(|layout| Decoded { layout, real, extent: bounds.extent }))
 }
 
-/// The one predefined type that `datatype` is built from, if there is just one.
-pub fn only_leaf(datatype: Datatype) -> Result<Option<Datatype>> {
-    let Some(contents) = contents(datatype)? else { return Ok(Some(datatype)) };
-    let leaves: Vec<_> =
-        contents.parts.iter().map(|&part| only_leaf(part)).collect::<Result<_>>()?;
-    Ok(leaves[0].filter(|&first| leaves.iter().all(|&leaf| leaf == Some(first))))
+/// Does what the constructor `combiner` did.
+fn construct(combiner: i32, contents: &Contents, parts: &[Decoded]) -> Option<Layout> {
+    let (known, part) = (&constants().combiners, &parts[0]);
+    if combiner == known.dup || combiner == known.resized {
+        return Some(part.layout.clone());
+    }
+    if combiner == known.subarray {
+        return subarray(&with_large_counts(contents, 1), part);
+    }
+    if combiner == known.darray {
+        return darray(&with_large_counts(contents, 3), part);
+    }
+
+    let numbers = with_large_counts(contents, 0);
+    let (&count, rest) = numbers.split_first()?;
+    let is_in_elements = [known.vector, known.indexed, known.indexed_block].contains(&combiner);
+    let scale = if is_in_elements { part.extent } else { 1 };
+    if combiner == known.contiguous {
+        Some(part.block(count, 0))
+    } else if combiner == known.vector || combiner == known.hvector {
+        let &[length, stride] = rest.first_chunk()?;
+        Some(part.block(length, 0).repeat(count.unsigned_abs(), stride.wrapping_mul(scale)))
+    } else if combiner == known.indexed_block || combiner == known.hindexed_block {
+        let (&length, offsets) = rest.split_first()?;
+        let block = part.block(length, 0);
+        Some(Layout::list(
+            offsets.iter().map(|offset| block.clone().shifted(offset.wrapping_mul(scale))),
+        ))
+    } else if [known.indexed, known.hindexed, known.structure].contains(&combiner) {
+        let (lengths, offsets) = rest.split_at_checked(count.unsigned_abs())?;
+        let block = |(index, (&length, offset)): (usize, (&isize, &isize))| {
+            parts.get(index).unwrap_or(part).block(length, offset.wrapping_mul(scale))
+        };
+        Some(Layout::list(lengths.iter().zip(offsets).enumerate().map(block)))
+    } else {
+        None
+    }
+}
+
+/// The constructor's numbers in the order of its arguments, where large counts come after `first`.
+fn with_large_counts(contents: &Contents, first: usize) -> Vec<isize> {
+    let (before, after) = contents.numbers.split_at(first.min(contents.numbers.len()));
+    [before, &contents.large_counts, after].concat()
+}
+
+/// The dimensions of an array in `order`, the one whose index runs fastest first.
+fn fastest_first(dimensions: usize, order: isize) -> impl Iterator<Item = usize> {
+    let is_c = order == constants().order_c as isize;
+    (0..dimensions).map(move |i| if is_c { dimensions - 1 - i } else { i })
+}
+
+fn subarray(numbers: &[isize], part: &Decoded) -> Option<Layout> {
+    let (dimensions, rest) = numbers.split_first()?;
+    let (&order, arrays) = rest.split_last()?;
+    let n = dimensions.unsigned_abs();
+    let (mut layout, mut stride) = (part.layout.clone(), part.extent);
+    for d in fastest_first(n, order) {
+        let (size, length, start) = (arrays.get(d)?, arrays.get(n + d)?, arrays.get(2 * n + d)?);
+        layout = layout.repeat(length.unsigned_abs(), stride).shifted(start * stride);
+        stride *= size;
+    }
+    (n <= MOST_LEVELS).then_some(layout)
+}
+
+fn darray(numbers: &[isize], part: &Decoded) -> Option<Layout> {
+    let (&[_, rank, dimensions], rest) = numbers.split_first_chunk()?;
+    let (&order, arrays) = rest.split_last()?;
+    let (n, known) = (dimensions.unsigned_abs(), constants());
+    let grid = arrays.get(3 * n..4 * n)?;
+    let (mut layout, mut stride) = (part.layout.clone(), part.extent);
+    for d in fastest_first(n, order) {
+        let (size, distribution, argument) = (arrays[d], arrays[n + d], arrays[2 * n + d]);
+        // The grid of processes is in C's order, whatever the array's.
+        let coordinate = rank.checked_div(grid[d + 1..].iter().product())?.checked_rem(grid[d])?;
+        let is_cyclic = distribution == known.distribute_cyclic as isize;
+        let block = if !is_cyclic && distribution != known.distribute_block as isize {
+            // Not distributed. Over several processes, MPIs do not agree on what that means.
+            (grid[d] == 1).then_some(size)?
+        } else if argument != known.distribute_default as isize {
+            argument
+        } else if is_cyclic {
+            1
+        } else {
+            (size + grid[d] - 1) / grid[d]
+        };
+        let (first, cycle) = (coordinate * block, grid[d] * block);
+        let whole_blocks = (size - first - block).checked_div_euclid(cycle)? + 1;
+        let last = first + whole_blocks.max(0) * cycle;
+        let blocks = layout
+            .repeat(block.unsigned_abs(), stride)
+            .repeat(whole_blocks.max(0).unsigned_abs(), cycle * stride);
+        let remainder = layout.repeat((size - last).max(0).unsigned_abs(), stride);
+        layout = Layout::list([blocks.shifted(first * stride), remainder.shifted(last * stride)]);
+        stride *= size;
+    }
+    (n <= MOST_LEVELS).then_some(layout)
 }

@@ -1,8 +1,6 @@
-//! The messages that a round's blocks travel in.
+//! What a plan is made of.
 
-use smallvec::{SmallVec, smallvec};
-
-use super::{Block, Blocks};
+use std::ops::Range;
 
 /// Which way a message goes, seen from this rank.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -11,6 +9,17 @@ pub enum Direction {
     Send,
     /// From the peer.
     Receive,
+}
+
+impl Direction {
+    pub(super) const BOTH: [Self; 2] = [Self::Receive, Self::Send];
+
+    pub(super) fn reversed(self) -> Self {
+        match self {
+            Self::Send => Self::Receive,
+            Self::Receive => Self::Send,
+        }
+    }
 }
 
 /// What a message crosses. All messages between two ranks cross the same.
@@ -29,58 +38,51 @@ pub enum Phase {
     Spread,
 }
 
-/// One large block, or several small ones back to back. Never empty.
+/// One contiguous range of the vector, sent or received by this rank. Never empty.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
     pub phase: Phase,
     pub link: Link,
     pub direction: Direction,
     pub peer: usize,
-    pub blocks: SmallVec<[Block; 1]>,
-    /// The units of all its blocks.
-    pub length: usize,
+    /// In bytes.
+    pub range: Range<usize>,
+    /// Rises along a plan. Messages of one step do not depend on each other.
+    pub step: usize,
+    /// The round between nodes that it belongs to. Rises along a plan.
+    pub round: usize,
 }
 
-/// Groups blocks into messages, by a rule that gives both ends the same groups.
-pub(super) struct Outbox<'a> {
-    cut: &'a Blocks,
-    phase: Phase,
-    messages: &'a mut Vec<Message>,
+/// A range that one member of a team passes to another, while spreading.
+#[derive(Clone, Debug)]
+pub(super) struct Hop {
+    pub round: usize,
+    pub direction: Direction,
+    pub peer: usize,
+    pub range: Range<usize>,
 }
 
-impl<'a> Outbox<'a> {
-    pub fn new(cut: &'a Blocks, phase: Phase, messages: &'a mut Vec<Message>) -> Self {
-        Self { cut, phase, messages }
-    }
+/// The longest message on a link, and the bytes that cannot be cut apart.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Knife {
+    pub block: usize,
+    /// The longest message that small shares are joined into.
+    pub bundle: usize,
+    pub unit: usize,
+}
 
-    /// Adds `blocks`, which go in `direction` when spreading and against it when combining.
-    pub fn post(
-        &mut self,
-        link: Link,
-        direction: Direction,
-        peer: usize,
-        blocks: impl Iterator<Item = Block>,
-    ) {
-        let phase = self.phase;
-        let direction = match (phase, direction) {
-            (Phase::Spread, same) => same,
-            (Phase::Combine, Direction::Send) => Direction::Receive,
-            (Phase::Combine, Direction::Receive) => Direction::Send,
-        };
-        let mut open = false;
-        for block in blocks {
-            let length = self.cut.range(block).len();
-            match self.messages.last_mut() {
-                Some(bundle) if open && self.cut.packs(length, bundle.length) => {
-                    bundle.blocks.push(block);
-                    bundle.length += length;
-                }
-                _ => {
-                    let blocks = smallvec![block];
-                    self.messages.push(Message { phase, link, direction, peer, blocks, length });
-                    open = self.cut.packs(length, 0);
-                }
-            }
-        }
+impl Knife {
+    /// `range` in as few pieces as may be, of about one length.
+    pub fn cut(self, range: Range<usize>) -> impl Iterator<Item = Range<usize>> {
+        let pieces = range.len().div_ceil(self.block);
+        (0..pieces).map(move |i| {
+            boundary(&range, self.unit, i, pieces)..boundary(&range, self.unit, i + 1, pieces)
+        })
     }
+}
+
+/// Where part `i` starts, if `range` is cut into `parts` of whole units and about one length.
+pub(super) fn boundary(range: &Range<usize>, unit: usize, i: usize, parts: usize) -> usize {
+    let units = range.len() / unit;
+    range.start + unit * (units / parts * i + units % parts * i / parts)
 }

@@ -1,165 +1,151 @@
-//! Who sends which blocks to whom, round by round.
+//! Who sends which range of the vector to whom, and in what order.
 //!
-//! **Idea.** Every share of the data has an owner, and is broadcast from it along the circulant
-//! graph of the *nodes*. A share travels in its owner's *lane*: the ranks that have the owner's
-//! position in their nodes. What a lane brings to a node in round i is block i of a second
-//! broadcast, on the circulant graph of that node's ranks, which runs one round behind. With one
-//! rank a node this is the paper's all-broadcast, and with one share its broadcast. Run backwards,
-//! it combines every share at its owner.
+//! **Idea.** Data spreads along the circulant graph of the *nodes*, so that each byte enters a node
+//! once, and then along that of the node's ranks. The vector is cut into *stripes*, which are dealt
+//! out to *lanes*: on every node, one rank carries a lane's stripes across the network. Run
+//! backwards, the same plan combines. With one rank a node, only the first level is left.
 //!
 //! **Restrictions.** Combining needs a commutative operation.
 //!
-//! **Cost.** n − 1 + q rounds between nodes and q′ more inside them, where q′ = ⌈log₂ ranks a
-//! node⌉. A block enters and leaves each node at most once. For blocks of B bytes, about
-//! (n − 1 + q)·α + (m + (q − 1)·B)·β.
+//! **Cost.** That of [`pipeline`] for one root, and that of [`doubling`] for equal shares, on each
+//! level. The levels overlap. A rank's messages follow the bytes and log p.
 //!
-//! **Order.** Both ends list a message in the same round and, within it, by link and lane. It
-//! depends only on messages of earlier rounds. The engine's freedom from deadlock rests on this.
+//! **Order.** The steps of all ranks fit one order, in which both ends list a message in the same
+//! step, and it depends only on earlier steps. The engine's freedom from deadlock rests on this.
 #![forbid(unsafe_code)]
 
-mod blocks;
+mod doubling;
+mod levels;
 mod message;
+mod pipeline;
 mod team;
 mod topology;
 
-pub use blocks::{Block, Blocks};
+use std::ops::Range;
+
+pub use doubling::volume as doubling_volume;
 pub use message::{Direction, Link, Message, Phase};
-pub use team::{Broadcast, Team};
-pub use topology::{Placement, Topology};
+pub use pipeline::Broadcast;
+pub use topology::Topology;
 
-use message::Outbox;
+use levels::{Levels, Pass};
 
-/// The passes that a collective makes over its plan.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+/// Who owns which bytes of the vector.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Shares {
+    /// One rank owns them all.
+    Rooted {
+        /// Its rank.
+        root: usize,
+        /// The whole vector.
+        bytes: usize,
+    },
+    /// Every rank owns so many.
+    Equal(usize),
+    /// The first byte of each seat's share, then the end of the last.
+    Listed(Vec<usize>),
+}
+
+impl Shares {
+    /// The first byte of the share on `seat`; the end of the vector for seat p.
+    pub fn start(&self, topology: &Topology, seat: usize) -> usize {
+        match self {
+            Self::Rooted { root, bytes } if seat > topology.seat_of(*root) => *bytes,
+            Self::Rooted { .. } => 0,
+            Self::Equal(bytes) => seat * bytes,
+            Self::Listed(starts) => starts[seat],
+        }
+    }
+
+    /// The share of `rank`.
+    pub fn of(&self, topology: &Topology, rank: usize) -> Range<usize> {
+        let seat = topology.seat_of(rank);
+        self.start(topology, seat)..self.start(topology, seat + 1)
+    }
+}
+
+/// What a collective does with its vector.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Flow {
     /// From the owners to everybody.
-    Spread,
+    Spread(Shares),
     /// From everybody to the owners.
-    Combine,
-    /// To the owners and back.
-    CombineThenSpread,
+    Combine(Shares),
+    /// So many bytes, to owners of the plan's choosing and back.
+    CombineThenSpread(usize),
 }
 
-/// One rank's part in moving some blocks.
-pub struct Plan<'a> {
-    topology: &'a Topology,
-    blocks: &'a Blocks,
-    between: Broadcast<'a>,
-    within: Broadcast<'a>,
-    lanes: Vec<Lane>,
-    /// Rounds by which the broadcast inside a node follows the one between nodes.
-    lag: usize,
-}
-
-/// The shares whose owners have one position in their nodes.
-struct Lane {
-    position: usize,
-    /// This rank, counted from the rank that serves the lane on this node.
-    r: usize,
-    /// Longest first, so that finished ones are never looked at again.
-    sources: Vec<Source>,
-}
-
-struct Source {
-    share: usize,
-    blocks: usize,
-    /// This node, counted from the owner's.
-    r: usize,
-}
-
-impl<'a> Plan<'a> {
-    /// Plans the movement of `blocks`, in O(log p) steps for one share and O(p log p) for many.
-    pub fn new(topology: &'a Topology, blocks: &'a Blocks) -> Self {
-        let (nodes, neighbours, me) = (&topology.nodes, &topology.neighbours, topology.seat);
-        let mut sources: Vec<(usize, Source)> = (blocks.owners().enumerate())
-            .map(|(share, owner)| {
-                let seat = topology.seat_of(owner);
-                let r = nodes.count_from(seat.node, me.node);
-                (seat.position, Source { share, blocks: blocks.count(share), r })
-            })
-            .collect();
-        sources.sort_by_key(|(position, source)| (*position, std::cmp::Reverse(source.blocks)));
-
-        let mut lanes: Vec<Lane> = Vec::new();
-        for (position, source) in sources {
-            match lanes.last_mut() {
-                Some(lane) if lane.position == position => lane.sources.push(source),
-                _ => {
-                    let r = neighbours.count_from(position % neighbours.size(), me.position);
-                    lanes.push(Lane { position, r, sources: vec![source] });
-                }
+impl Flow {
+    /// The whole vector.
+    pub fn bytes(&self, topology: &Topology) -> usize {
+        match self {
+            Self::Spread(shares) | Self::Combine(shares) => {
+                shares.start(topology, topology.ranks())
             }
+            Self::CombineThenSpread(bytes) => *bytes,
         }
-        let node_roles = lanes.iter().flat_map(|lane| &lane.sources).map(|source| source.r);
-        let between = nodes.broadcast(blocks.n(), node_roles);
-        let deliveries = between.rounds().max(blocks.n());
-        let within = neighbours.broadcast(deliveries, lanes.iter().map(|lane| lane.r));
-        let lag = usize::from(between.rounds() > 0 && within.rounds() > 0);
-        Self { topology, blocks, between, within, lanes, lag }
     }
+}
 
-    /// The blocks that the plan moves.
-    pub fn blocks(&self) -> &'a Blocks {
-        self.blocks
-    }
+/// How a plan cuts the vector. Sizes are in bytes, and whole numbers of units.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Cuts {
+    /// The bytes that cannot be cut apart: an element for reductions, otherwise one.
+    pub unit: usize,
+    /// The longest message between nodes.
+    pub block: usize,
+    /// The longest message between nodes that small shares are joined into: a block at most.
+    pub bundle: usize,
+    /// The longest message inside a node. For one root it is the stripe, and so a multiple of `block`.
+    pub node_block: usize,
+    /// The lanes.
+    pub lanes: usize,
+    /// The parts in which many shares pass from one level to the other, so that the levels overlap.
+    pub waves: usize,
+    /// Whether shares of a block or more go through pipelines, as very unequal ones should.
+    pub is_pipelined: bool,
+}
 
-    /// How many ranks of this node exchange blocks with other nodes.
-    pub fn lanes(&self) -> usize {
-        self.lanes.len().min(self.topology.neighbours.size())
-    }
-
-    /// The most links that a block crosses between nodes.
-    pub fn depth(&self) -> usize {
-        self.topology.nodes.q()
-    }
-
-    /// The rounds of `flow`, in order. Combining is spreading, reversed.
-    pub fn rounds(&self, flow: Flow) -> impl Iterator<Item = (Phase, usize)> + use<> {
-        let length = self.between.rounds().max(self.within.rounds() + self.lag);
-        let pass =
-            |phase, skipped| (0..if flow == skipped { 0 } else { length }).map(move |i| (phase, i));
-        pass(Phase::Combine, Flow::Spread).rev().chain(pass(Phase::Spread, Flow::Combine))
-    }
-
-    /// Appends this rank's messages of one round to `messages`.
-    pub fn messages(&self, (phase, i): (Phase, usize), messages: &mut Vec<Message>) {
-        let mut outbox = Outbox::new(self.blocks, phase, messages);
-        let (topology, me) = (self.topology, self.topology.seat);
-        for direction in [Direction::Receive, Direction::Send] {
-            if let Some(round) = self.between.round(i) {
-                for lane in self.lanes.iter().filter(|lane| lane.r == 0) {
-                    let peer = topology.rank_at(round.peer(direction, me.node), lane.position);
-                    let blocks = self.crossing(lane, i, |r| round.block(direction, r));
-                    outbox.post(Link::Network, direction, peer, blocks);
-                }
-            }
-            if let Some(round) = i.checked_sub(self.lag).and_then(|i| self.within.round(i)) {
-                let peer = topology.rank_at(me.node, round.peer(direction, me.position));
-                let blocks = (self.lanes.iter())
-                    .filter_map(|lane| Some(self.delivery(lane, round.block(direction, lane.r)?)));
-                outbox.post(Link::Node, direction, peer, blocks.flatten());
+/// The messages of `rank`, in order.
+pub fn messages(topology: &Topology, rank: usize, flow: &Flow, cuts: Cuts) -> Vec<Message> {
+    let levels = Levels::new(topology, rank, cuts);
+    let mut messages = Vec::new();
+    match flow {
+        Flow::Spread(shares) => append(&mut messages, &levels.spread(shares), Phase::Spread),
+        Flow::Combine(shares) => append(&mut messages, &levels.spread(shares), Phase::Combine),
+        Flow::CombineThenSpread(bytes) => {
+            let waves: Vec<Pass> = (0..cuts.waves).map(|wave| levels.wave(*bytes, wave)).collect();
+            for phase in [Phase::Combine, Phase::Spread] {
+                waves.iter().for_each(|wave| append(&mut messages, wave, phase));
             }
         }
     }
+    messages
+}
 
-    /// What `lane` brings to this node in round `i`. The node's own share counts as a block a round.
-    fn delivery(&self, lane: &Lane, i: usize) -> impl Iterator<Item = Block> {
-        let round = self.between.round(i);
-        self.crossing(lane, i, move |r| match r {
-            0 => Some(i),
-            _ => round.as_ref()?.block(Direction::Receive, r),
-        })
+/// Appends `pass`: as it is to spread, and backwards to combine.
+fn append(messages: &mut Vec<Message>, pass: &Pass, phase: Phase) {
+    let (first_step, first_round) =
+        messages.last().map_or((0, 0), |last| (last.step + 1, last.round + 1));
+    let last_round = pass.last().map_or(0, |leg| leg.time.round);
+    let mut steps: Vec<_> = pass.chunk_by(|a, b| a.time == b.time).collect();
+    if phase == Phase::Combine {
+        steps.reverse();
     }
-
-    /// The blocks of `lane` that `index` picks in round `i`, given this node's role for each share.
-    fn crossing(
-        &self,
-        lane: &Lane,
-        i: usize,
-        index: impl Fn(usize) -> Option<usize>,
-    ) -> impl Iterator<Item = Block> {
-        let oldest = self.between.oldest_block(i);
-        (lane.sources.iter().take_while(move |source| source.blocks > oldest))
-            .filter_map(move |source| self.blocks.get(source.share, index(source.r)?))
+    for (step, legs) in (first_step..).zip(steps) {
+        let first = messages.len();
+        for leg in legs {
+            let (direction, round) = match phase {
+                Phase::Spread => (leg.direction, first_round + leg.time.round),
+                Phase::Combine => {
+                    (leg.direction.reversed(), first_round + last_round - leg.time.round)
+                }
+            };
+            let (link, peer, range) = (leg.time.link(), leg.peer, leg.range.clone());
+            messages.push(Message { phase, link, direction, peer, range, step, round });
+        }
+        if phase == Phase::Combine {
+            messages[first..].reverse();
+        }
     }
 }

@@ -1,115 +1,87 @@
-//! The paper's n-block broadcast on one circulant graph.
+//! One level of a plan: the nodes of a job, or the ranks of a node, on their circulant graph.
 
-use once_cell::sync::OnceCell;
+use std::ops::Range;
 
-use super::Direction;
-use crate::schedule::{Schedule, Skips, Table};
+use super::doubling::exchanges;
+use super::message::{Hop, Knife};
+use super::pipeline::{self, Source};
+use crate::schedule::Skips;
 
-/// Processors on a circulant graph: the nodes of a job, or the ranks of a node.
-pub struct Team {
+/// A circulant graph, as one of its members sees it.
+pub(super) struct Team {
     skips: Skips,
-    table: OnceCell<Table>,
+    me: usize,
+    knife: Knife,
+}
+
+/// A range, and the member that has it.
+pub(super) struct Holding {
+    pub member: usize,
+    pub range: Range<usize>,
 }
 
 impl Team {
-    /// The team on the graph of `skips`.
-    pub fn new(skips: Skips) -> Self {
-        Self { skips, table: OnceCell::new() }
+    pub fn new(size: usize, me: usize, knife: Knife) -> Self {
+        Self { skips: Skips::new(size).expect("a team has 1 to 2³¹ − 1 members"), me, knife }
     }
 
-    pub(super) fn size(&self) -> usize {
-        self.skips.p()
+    /// Spreads blocks from their roots through pipelines.
+    pub fn broadcast(&self, sources: &[Source]) -> Vec<Hop> {
+        pipeline::hops(&self.skips, self.me, sources)
     }
 
-    pub(super) fn q(&self) -> usize {
-        self.skips.q()
+    /// Spreads one share from each member: that of member i is `start(i)..start(i + 1)`. Shares of
+    /// `pipelined_from` bytes or more go through pipelines, and the others by doubling.
+    pub fn all_gather(&self, start: impl Fn(usize) -> usize, pipelined_from: usize) -> Vec<Hop> {
+        let share = |member: usize| start(member)..start(member + 1);
+        let is_pipelined = |member: &usize| share(*member).len() >= pipelined_from;
+        let mut hops = self.double(|members, ranges| {
+            // Small shares that are neighbours go as one, as far as a bundle holds them.
+            let first = ranges.len();
+            for share in members.filter(|member| !is_pipelined(member)).map(share) {
+                match ranges[first..].last_mut() {
+                    Some(last)
+                        if last.end == share.start
+                            && share.end - last.start <= self.knife.bundle =>
+                    {
+                        last.end = share.end;
+                    }
+                    _ => ranges.extend(self.knife.cut(share)),
+                }
+            }
+        });
+        let source = |root| Source { root, blocks: self.knife.cut(share(root)).collect() };
+        let sources: Vec<Source> = (0..self.skips.p()).filter(is_pipelined).map(source).collect();
+        let after_doubling = |hop: Hop| Hop { round: self.skips.q() + hop.round, ..hop };
+        hops.extend(self.broadcast(&sources).into_iter().map(after_doubling));
+        hops
     }
 
-    /// The number of `member` in a broadcast from `root`.
-    pub fn count_from(&self, root: usize, member: usize) -> usize {
-        (member + self.size() - root) % self.size()
-    }
-
-    pub(super) fn heap_bytes(&self) -> usize {
-        self.table.get().map_or(0, |_| self.size() * self.skips.q())
-    }
-
-    /// Broadcasts of `n` blocks, in which this processor has the numbers `roles`.
-    pub fn broadcast(&self, n: usize, mut roles: impl Iterator<Item = usize>) -> Broadcast<'_> {
-        let first = roles.next().unwrap_or(0);
-        let schedules = if roles.all(|r| r == first) {
-            Schedules::One(Schedule::new(&self.skips, first))
-        } else {
-            Schedules::All(self.table.get_or_init(|| Table::new(&self.skips)))
-        };
-        Broadcast { skips: &self.skips, schedules, n }
-    }
-}
-
-enum Schedules<'a> {
-    One(Schedule),
-    All(&'a Table),
-}
-
-/// Simultaneous broadcasts of n blocks each.
-pub struct Broadcast<'a> {
-    skips: &'a Skips,
-    schedules: Schedules<'a>,
-    n: usize,
-}
-
-impl Broadcast<'_> {
-    /// n − 1 + q, or none if there is no block or nobody to send it to.
-    pub fn rounds(&self) -> usize {
-        let q = self.skips.q();
-        if q == 0 || self.n == 0 { 0 } else { self.n - 1 + q }
-    }
-
-    /// Round `i`, counted from the first one with real messages.
-    pub fn round(&self, i: usize) -> Option<Round<'_>> {
-        (i < self.rounds()).then(|| {
-            // x virtual rounds come first, so that the last round ends a phase.
-            let q = self.skips.q();
-            let x = (q - (self.n - 1) % q) % q;
-            Round { broadcast: self, i, k: (i + x) % q }
+    /// Spreads `holdings`, which are in the order of their ranges, by doubling.
+    pub fn share_out(&self, holdings: &[Holding]) -> Vec<Hop> {
+        self.double(|members, ranges| {
+            let mut run = 0..0;
+            for Holding { range, .. } in
+                holdings.iter().filter(|held| members.contains(&held.member))
+            {
+                if run.end != range.start {
+                    ranges.extend(self.knife.cut(run));
+                    run = range.clone();
+                }
+                run.end = range.end;
+            }
+            ranges.extend(self.knife.cut(run));
         })
     }
 
-    /// No block below this one moves in round `i` or later.
-    pub(super) fn oldest_block(&self, i: usize) -> usize {
-        i.saturating_sub(2 * self.skips.q())
-    }
-}
-
-/// One round of a [`Broadcast`].
-pub struct Round<'a> {
-    broadcast: &'a Broadcast<'a>,
-    i: usize,
-    k: usize,
-}
-
-impl Round<'_> {
-    /// Whom `member` sends to or receives from, whatever the root.
-    pub fn peer(&self, direction: Direction, member: usize) -> usize {
-        match direction {
-            Direction::Send => self.broadcast.skips.to(member, self.k),
-            Direction::Receive => self.broadcast.skips.from(member, self.k),
+    /// Doubling, where `list` appends the messages that carry some members' data.
+    fn double(&self, list: impl Fn(Range<usize>, &mut Vec<Range<usize>>)) -> Vec<Hop> {
+        let (mut hops, mut ranges) = (Vec::new(), Vec::new());
+        for exchange in exchanges(&self.skips, self.me) {
+            let (round, direction, peer) = (exchange.round, exchange.direction, exchange.peer);
+            exchange.members.into_iter().for_each(|members| list(members, &mut ranges));
+            hops.extend(ranges.drain(..).map(|range| Hop { round, direction, peer, range }));
         }
-    }
-
-    /// The block that the processor with role `r` sends or receives, if any.
-    pub fn block(&self, direction: Direction, r: usize) -> Option<usize> {
-        let Broadcast { skips, schedules, n } = self.broadcast;
-        let receiver = if direction == Direction::Send { skips.to(r, self.k) } else { r };
-        if receiver == 0 {
-            return None;
-        }
-        let entry = match (schedules, direction) {
-            (Schedules::All(table), _) => table.receive(receiver, self.k),
-            (Schedules::One(own), Direction::Send) => own.send()[self.k],
-            (Schedules::One(own), Direction::Receive) => own.receive()[self.k],
-        };
-        let block = self.i.checked_add_signed(isize::from(entry) - self.k.cast_signed())?;
-        Some(block.min(n - 1))
+        hops
     }
 }

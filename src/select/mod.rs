@@ -1,21 +1,27 @@
-//! Chooses the algorithm and the blocks, from values that are equal on all ranks.
+//! Chooses the algorithm, the cuts and the window, from values that are equal on all ranks.
 #![forbid(unsafe_code)]
 
-mod model;
+mod costs;
+mod cuts;
+mod native;
+mod ours;
 mod reason;
 #[cfg(test)]
 mod tests;
 
+pub use native::Vendor;
 pub use reason::Reason;
 
-use crate::config::{
-    Algorithm, Collective, Cut, MOST_BLOCKS, Pattern, Settings, Situation, Tuning,
-};
-use crate::mpi::Family;
+use crate::config::{Algorithm, Collective, LARGEST_BLOCK, Pattern, Situation, Tuning};
+use crate::engine::Limits;
+use crate::network::Network;
+use crate::plan::{Cuts, Topology};
+use costs::{Core, Terms};
 
 /// A call, as far as all its ranks see it alike.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Problem {
+    /// Its collective.
     pub collective: Collective,
     /// m, the bytes of the whole vector.
     pub bytes: usize,
@@ -23,6 +29,20 @@ pub struct Problem {
     pub largest: usize,
     /// The bytes that cannot be cut apart: an element for reductions, otherwise one.
     pub unit: usize,
+}
+
+impl Problem {
+    /// What tuning rules see of it on `shape`.
+    pub fn situation(&self, shape: &Shape) -> Situation {
+        let (counts, Shape { nodes, ranks_per_node, .. }) =
+            (Pattern::of(self.bytes, self.largest, shape.ranks), *shape);
+        Situation { collective: self.collective, counts, nodes, ranks_per_node, size: self.bytes }
+    }
+
+    /// Whether one rank owns the whole vector.
+    pub(crate) fn has_one_owner(&self) -> bool {
+        self.largest == self.bytes && self.collective != Collective::Allreduce
+    }
 }
 
 /// How a communicator's ranks are spread over nodes.
@@ -36,66 +56,120 @@ pub struct Shape {
     pub ranks_per_node: usize,
 }
 
+impl Shape {
+    /// That of `topology`.
+    pub(crate) fn of(topology: &Topology) -> Self {
+        let (ranks, nodes) = (topology.ranks(), topology.nodes());
+        let ranks_per_node =
+            (0..nodes).map(|node| topology.seats_of(node).len()).max().unwrap_or(1);
+        Self { ranks, nodes, ranks_per_node }
+    }
+
+    /// Whether the two algorithms differ on it.
+    pub fn has_levels(&self) -> bool {
+        self.nodes > 1 && self.ranks_per_node > 1
+    }
+
+    /// Whether `asked` comes to a plan of two levels on it.
+    pub(crate) fn is_on_levels(&self, asked: Algorithm) -> bool {
+        self.has_levels() && asked != Algorithm::Flat
+    }
+
+    /// The algorithm of ours that `asked` stands for on it.
+    pub(crate) fn algorithm(&self, asked: Algorithm) -> Algorithm {
+        match asked {
+            Algorithm::Flat | Algorithm::Hierarchical => asked,
+            _ if self.has_levels() => Algorithm::Hierarchical,
+            _ => Algorithm::Flat,
+        }
+    }
+}
+
+/// What a job runs on.
+#[derive(Clone, Copy, Debug)]
+pub struct Machine {
+    /// Between the nodes.
+    pub network: Network,
+    /// Whose algorithms we are up against.
+    pub vendor: Vendor,
+}
+
 /// How we run a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Choice {
     /// Flat or hierarchical.
     pub algorithm: Algorithm,
-    /// The bytes in a block: a whole number of units.
-    pub block_size: usize,
-    /// Whether that is more than the settings asked for, to keep to the most blocks allowed.
+    /// How the vector is cut.
+    pub cuts: Cuts,
+    /// Whether blocks are larger than the settings asked for, to keep to the most blocks allowed.
     pub is_clamped: bool,
-    /// The most bytes that small blocks are packed into.
-    pub bundle_size: usize,
-    /// Sends in flight.
-    pub window: usize,
+    /// How far a rank runs ahead.
+    pub limits: Limits,
 }
 
-/// The settings for `problem` on `shape`, with the tuning rule that fits.
-pub fn tuning(settings: &Settings, problem: &Problem, shape: &Shape) -> Tuning {
-    let counts = Pattern::of(problem.bytes, problem.largest, shape.ranks);
-    let Shape { nodes, ranks_per_node, .. } = *shape;
-    settings.tuning(
-        problem.collective,
-        Some(&Situation { counts, size: problem.bytes, nodes, ranks_per_node }),
-    )
+impl Choice {
+    /// The whole blocks that a rank has in flight at most.
+    pub fn window(&self) -> usize {
+        self.limits.sends.messages.min(self.limits.sends.bytes.div_ceil(self.cuts.block))
+    }
 }
 
 /// Our way to run `problem`, or why the MPI should.
+///
+/// `unevenness` is how many times as long doubling takes with its shares as with equal ones.
 pub fn choose(
-    family: Family,
+    machine: &Machine,
     problem: &Problem,
+    unevenness: f64,
     shape: &Shape,
     tuning: &Tuning,
 ) -> Result<Choice, Reason> {
-    match tuning.algorithm {
-        Algorithm::Native => Err(Reason::Setting),
-        _ if problem.bytes < tuning.min_size => Err(Reason::Small),
-        Algorithm::Auto => {
-            let has_levels = shape.nodes > 1 && shape.ranks_per_node > 1;
-            let algorithm = if has_levels { Algorithm::Hierarchical } else { Algorithm::Flat };
-            let choice = cut(algorithm, problem, shape, tuning);
-            model::judge(family, problem, shape, choice.block_size, choice.window).map(|()| choice)
-        }
-        forced => Ok(cut(forced, problem, shape, tuning)),
+    if tuning.algorithm == Algorithm::Native {
+        return Err(Reason::Setting);
+    }
+    if problem.bytes < tuning.min_size {
+        return Err(Reason::Small);
+    }
+    if problem.unit > LARGEST_BLOCK {
+        return Err(Reason::NoGain);
+    }
+    let is_forced = tuning.algorithm != Algorithm::Auto;
+    if !is_forced && shape.nodes == 1 && !native::loses_on_one_node(machine.vendor, problem, shape)
+    {
+        return Err(Reason::OneNode);
+    }
+    // We do not know how fast the cores are, so we must win with either.
+    let has_levels = shape.is_on_levels(tuning.algorithm);
+    let terms = [Core::TYPICAL, Core::FAST]
+        .map(|core| Terms::new(&machine.network, problem, shape, has_levels, core));
+    let choice = cuts::best(&terms[0], &machine.network, problem, unevenness, shape, tuning);
+    let wins = |terms| {
+        ours::seconds(terms, problem, unevenness, &choice.cuts)
+            < native::seconds(terms, machine, problem, unevenness)
+    };
+    if is_forced || shape.nodes == 1 || terms.iter().all(wins) {
+        Ok(choice)
+    } else {
+        Err(Reason::NoGain)
     }
 }
 
-fn cut(algorithm: Algorithm, problem: &Problem, shape: &Shape, tuning: &Tuning) -> Choice {
-    const LARGEST_MESSAGE: usize = 1 << 30;
-    let units = problem.largest / problem.unit;
-    let length = match tuning.cut {
-        Cut::Size(bytes) => bytes / problem.unit,
-        Cut::Count(n) => units.div_ceil(n),
-        Cut::Auto => units.div_ceil(model::blocks(algorithm, problem, shape, tuning)),
-    }
-    .max(1);
-    let least = (problem.bytes / problem.unit).div_ceil(MOST_BLOCKS);
-    Choice {
-        algorithm,
-        block_size: length.max(least).min(LARGEST_MESSAGE / problem.unit).max(1) * problem.unit,
-        is_clamped: length < least && tuning.cut != Cut::Auto,
-        bundle_size: tuning.max_block_size,
-        window: tuning.window,
-    }
+/// The size from which `auto` takes calls like `problem`, to a quarter of a doubling, if it ever does.
+pub fn break_even(
+    machine: &Machine,
+    problem: &Problem,
+    unevenness: f64,
+    shape: &Shape,
+    tuning: &Tuning,
+) -> Option<usize> {
+    let is_taken = |bytes: usize| {
+        let largest =
+            crate::units::whole(problem.largest as f64 / problem.bytes as f64 * bytes as f64);
+        choose(machine, &Problem { bytes, largest, ..*problem }, unevenness, shape, tuning).is_ok()
+    };
+    let doublings = (problem.bytes.max(4).ilog2()..32).map(|power| 1usize << power);
+    let low = doublings.into_iter().find(|&low| is_taken(2 * low))?;
+    (5..=8)
+        .map(|quarters| low / 4 * quarters)
+        .find(|&bytes| bytes > problem.bytes && is_taken(bytes))
 }

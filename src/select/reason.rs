@@ -1,41 +1,48 @@
 //! Why a call goes to the MPI.
 
-macro_rules! reasons {
-    ($($reason:ident = $name:literal: $meaning:literal,)*) => {
-        /// Why a call goes native.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Reason {
-            $(#[doc = $meaning] $reason,)*
-        }
+use strum::{EnumCount, EnumMessage, IntoStaticStr, VariantArray};
 
-        impl Reason {
-            /// Every reason, in order.
-            pub const ALL: [Self; [$($name),*].len()] = [$(Self::$reason),*];
-
-            /// The key in the JSON report.
-            pub fn name(self) -> &'static str {
-                [$($name),*][self as usize]
-            }
-
-            /// The words in the report's table.
-            pub fn meaning(self) -> &'static str {
-                [$($meaning),*][self as usize]
-            }
-        }
-    };
+/// Why a call goes native. Its name is its key in the JSON report, and its message is what the report's
+/// table and the manual say.
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, EnumCount, EnumMessage, IntoStaticStr, VariantArray,
+)]
+#[strum(serialize_all = "snake_case")]
+#[expect(missing_docs, reason = "the messages say it")]
+pub enum Reason {
+    #[strum(message = "below the minimum size")]
+    Small,
+    #[strum(message = "the settings ask for native")]
+    Setting,
+    #[strum(message = "no gain expected")]
+    NoGain,
+    #[strum(message = "all ranks on one node")]
+    OneNode,
+    #[strum(message = "a learning run")]
+    Learning,
+    #[strum(message = "non-commutative operation")]
+    NonCommutative,
+    #[strum(message = "intercommunicator")]
+    Intercommunicator,
+    #[strum(message = "invalid arguments")]
+    InvalidArguments,
+    #[strum(message = "operation not defined for the type")]
+    UndefinedOperation,
+    #[strum(message = "buffers may be in a GPU")]
+    GpuBuffers,
+    #[strum(message = "communicator spans several jobs")]
+    SpansJobs,
+    #[strum(message = "some ranks' calls pass us by")]
+    Bypassed,
+    #[strum(message = "this MPI cannot combine buffers without MPI_Init")]
+    NoReduceLocal,
+    #[strum(message = "no tag, communicator or memory to spare")]
+    NoResources,
 }
 
-reasons! {
-    Small = "small": "below the minimum size",
-    Setting = "setting": "the settings ask for native",
-    NoGain = "no_gain": "no gain expected",
-    OneNode = "one_node": "all ranks on one node",
-    NonCommutative = "non_commutative": "non-commutative operation",
-    Intercommunicator = "intercommunicator": "intercommunicator",
-    Invalid = "invalid_arguments": "invalid arguments",
-    UndefinedOp = "undefined_operation": "operation not defined for the type",
-    DeviceMemory = "gpu_buffers": "the MPI accepts GPU buffers (see CIRCULANT_HOST_BUFFERS)",
-    OtherJob = "spans_jobs": "communicator spans several jobs",
-    NoReduceLocal = "no_reduce_local": "this MPI cannot combine buffers without MPI_Init",
-    NoResources = "no_resources": "no private communicator to spare",
+impl Reason {
+    /// The words for it.
+    pub fn meaning(self) -> &'static str {
+        self.get_message().unwrap_or_default()
+    }
 }

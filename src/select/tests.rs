@@ -1,24 +1,33 @@
 use super::*;
-use crate::mpi::Family;
+use crate::config::{Cut, Layer, MOST_BLOCKS, Named, Settings};
 
 const MIB: usize = 1 << 20;
+
+fn machine(vendor: Vendor, network: &str) -> Machine {
+    Machine { network: network.parse().unwrap(), vendor }
+}
 
 fn shape(nodes: usize, ranks_per_node: usize) -> Shape {
     Shape { ranks: nodes * ranks_per_node, nodes, ranks_per_node }
 }
 
-/// `collective` on ints, where the largest share is `times` the mean, or all if that is `None`.
+/// `collective` on doubles, where the largest share is `times` the mean, or all if that is `None`.
 fn problem(collective: Collective, bytes: usize, times: Option<usize>, shape: &Shape) -> Problem {
-    let largest = times.map_or(bytes, |times| times * (bytes / 4).div_ceil(shape.ranks) * 4);
-    Problem { collective, bytes, largest, unit: if collective.is_reduction() { 4 } else { 1 } }
+    let largest = times.map_or(bytes, |times| times * (bytes / 8).div_ceil(shape.ranks) * 8);
+    Problem { collective, bytes, largest, unit: if collective.is_reduction() { 8 } else { 1 } }
 }
 
 fn defaults() -> Tuning {
-    Settings::default().tuning(Collective::Bcast, None)
+    Settings::default().tuning(Collective::Bcast, &Layer::default())
+}
+
+fn forced(network: &str, problem: &Problem, shape: &Shape, tuning: Tuning) -> Choice {
+    let tuning = Tuning { algorithm: Algorithm::Hierarchical, min_size: 0, ..tuning };
+    choose(&machine(Vendor::OpenMpi, network), problem, 1.0, shape, &tuning).unwrap()
 }
 
 /// The algorithm of `auto` for each of the nine rows of the benchmark, by its initial.
-fn rows(family: Family, bytes: usize, shape: Shape) -> String {
+fn rows(machine: Machine, bytes: usize, shape: Shape) -> String {
     use Collective::*;
     let rows = [
         (Bcast, None),
@@ -32,8 +41,14 @@ fn rows(family: Family, bytes: usize, shape: Shape) -> String {
         (ReduceScatter, None),
     ];
     let initial = |(collective, times)| {
-        let choice =
-            choose(family, &problem(collective, bytes, times, &shape), &shape, &defaults());
+        let unevenness = if times == Some(2) { 1.2 } else { 1.0 };
+        let choice = choose(
+            &machine,
+            &problem(collective, bytes, times, &shape),
+            unevenness,
+            &shape,
+            &defaults(),
+        );
         &choice.map_or("-", |choice| choice.algorithm.name())[..1]
     };
     rows.map(initial).concat()
@@ -41,43 +56,103 @@ fn rows(family: Family, bytes: usize, shape: Shape) -> String {
 
 #[test]
 fn auto_takes_what_the_mpi_does_badly_and_leaves_the_rest() {
+    let [open_mpi, mpich] =
+        [Vendor::OpenMpi, Vendor::Mpich].map(|vendor| machine(vendor, "tcp:100M"));
     for bytes in [4 * MIB, 40 * MIB] {
-        assert_eq!(rows(Family::OpenMpi, bytes, shape(17, 1)), "fff-fffff");
-        assert_eq!(rows(Family::OpenMpi, bytes, shape(6, 4)), "hhhhhhhhh");
-        assert_eq!(rows(Family::Mpich, bytes, shape(17, 1)), "fff----ff");
+        assert_eq!(rows(open_mpi, bytes, shape(17, 1)), "fff-fffff");
+        assert_eq!(rows(open_mpi, bytes, shape(6, 4)), "hhhhhhhhh");
+        assert_eq!(rows(mpich, bytes, shape(17, 1)), "fff----ff");
     }
-    assert_eq!(rows(Family::OpenMpi, 4 * MIB, shape(200, 1)), "fff-fffff");
-    assert_eq!(rows(Family::OpenMpi, 128 << 10, shape(17, 1)), "---------");
-    assert_eq!(rows(Family::OpenMpi, 64 * MIB, shape(2, 1)), "---------");
+    assert_eq!(rows(open_mpi, 4 * MIB, shape(8, 1))[..3], *"fff");
+    assert_eq!(rows(machine(Vendor::Mpich, "rdma:200G"), 64 * MIB, shape(2, 1)), "---------");
+}
+
+#[test]
+fn auto_takes_the_calls_of_real_applications_on_real_clusters() {
+    for network in ["rdma:100G", "rdma:400G", "tcp:25G", "unknown"] {
+        for (nodes, ranks_per_node) in [(16, 32), (128, 128), (1000, 128)] {
+            let rows =
+                rows(machine(Vendor::OpenMpi, network), 781 << 10, shape(nodes, ranks_per_node));
+            assert_eq!(rows[..3], *"hhh", "{network}, {nodes} x {ranks_per_node}");
+        }
+    }
+}
+
+#[test]
+fn auto_counts_our_work_for_each_share() {
+    let (machine, shape) = (machine(Vendor::Mpich, "rdma:200G"), shape(1000, 128));
+    let scatter = problem(Collective::ReduceScatterBlock, 1_024_000, Some(1), &shape);
+    assert_eq!(choose(&machine, &scatter, 1.0, &shape, &defaults()), Err(Reason::NoGain));
+    let from = break_even(&machine, &scatter, 1.0, &shape, &defaults()).unwrap();
+    assert!(
+        choose(
+            &machine,
+            &problem(Collective::ReduceScatterBlock, from, Some(1), &shape),
+            1.0,
+            &shape,
+            &defaults()
+        )
+        .is_ok()
+    );
 }
 
 #[test]
 fn on_one_node_auto_takes_only_what_was_measured() {
-    assert_eq!(rows(Family::OpenMpi, 16 * MIB, shape(1, 2)), "------fff");
-    assert_eq!(rows(Family::Mpich, 16 * MIB, shape(1, 2)), "---------");
-    assert_eq!(rows(Family::OpenMpi, 16 * MIB, shape(1, 64)), "---------");
+    let [open_mpi, mpich] =
+        [Vendor::OpenMpi, Vendor::Mpich].map(|vendor| machine(vendor, "unknown"));
+    assert_eq!(rows(open_mpi, 16 * MIB, shape(1, 2)), "------fff");
+    assert_eq!(rows(mpich, 16 * MIB, shape(1, 2)), "---------");
+    assert_eq!(rows(open_mpi, 16 * MIB, shape(1, 64)), "---------");
 }
 
 #[test]
 fn auto_leaves_a_reduction_that_cannot_be_cut() {
-    let (shape, problem) = (
-        shape(17, 1),
-        Problem { collective: Collective::Reduce, bytes: MIB, largest: MIB, unit: MIB },
-    );
-    assert_eq!(choose(Family::OpenMpi, &problem, &shape, &defaults()), Err(Reason::NoGain));
+    let problem = Problem { collective: Collective::Reduce, bytes: MIB, largest: MIB, unit: MIB };
+    for network in ["rdma:200G", "tcp:100M"] {
+        assert_eq!(
+            choose(&machine(Vendor::OpenMpi, network), &problem, 1.0, &shape(17, 1), &defaults()),
+            Err(Reason::NoGain)
+        );
+    }
 }
 
 #[test]
-fn blocks_follow_the_square_root_rules() {
+fn blocks_grow_with_the_link_and_stay_eager_where_it_may_be_tcp() {
     let shape = shape(16, 1);
-    let size = |collective, times, tuning| {
-        cut(Algorithm::Flat, &problem(collective, 4 * MIB, times, &shape), &shape, &tuning)
-            .block_size
+    let block = |network| {
+        forced(network, &problem(Collective::Bcast, 256 * MIB, None, &shape), &shape, defaults())
+            .cuts
+            .block
     };
-    let free = Tuning { max_block_size: MIB, f: 32.0, g: 60.0, ..defaults() };
-    assert_eq!(size(Collective::Bcast, None, free), 32 * 1024); // F·√(m/q)
-    assert_eq!(size(Collective::Allgatherv, None, free), 4 * MIB / 64); // (15/16)·√(m·q)/G = 64 blocks
-    assert_eq!(size(Collective::Allgather, Some(1), free), 4 * MIB / 16);
+    assert!(block("tcp:100M") < block("rdma:25G") && block("rdma:25G") < block("rdma:400G"));
+    assert!(block("tcp:400G").max(block("unknown")) < 64 << 10);
+}
+
+#[test]
+fn a_fast_link_gets_several_lanes_and_messages_inside_a_node_stay_large() {
+    let shape = shape(64, 64);
+    for (collective, times) in [(Collective::Reduce, None), (Collective::Allreduce, Some(1))] {
+        let problem = problem(collective, 16 * MIB, times, &shape);
+        assert!(forced("rdma:400G", &problem, &shape, defaults()).cuts.lanes > 1);
+        let small_blocks = Tuning { cut: Cut::Size(1024), ..defaults() };
+        assert!(forced("rdma:400G", &problem, &shape, small_blocks).cuts.node_block >= 64 << 10);
+    }
+}
+
+#[test]
+fn released_settings_keep_their_meaning() {
+    let shape = shape(16, 1);
+    let choice = |collective, times, cut| {
+        let tuning = Tuning { max_block_size: Some(MIB), cut, window: Some(5), ..defaults() };
+        forced("rdma:200G", &problem(collective, 4 * MIB, times, &shape), &shape, tuning)
+    };
+    let size = |collective, times, cut| choice(collective, times, cut).cuts.block;
+    assert_eq!(size(Collective::Bcast, None, Cut::Factor(32.0)), 32 * 1024); // F·√(m/q)
+    assert_eq!(size(Collective::Allgatherv, None, Cut::Factor(60.0)), 4 * MIB / 64); // (15/16)·√(m·q)/G = 64 blocks
+    assert_eq!(size(Collective::Allgather, Some(1), Cut::Factor(60.0)), 4 * MIB / 16);
+    assert_eq!(size(Collective::Allreduce, Some(1), Cut::Count(4)), 4 * MIB / 16 / 4);
+    assert_eq!(size(Collective::Reduce, None, Cut::Size(10_007)), 10_000);
+    assert_eq!(choice(Collective::Reduce, None, Cut::Auto).window(), 5);
 }
 
 #[test]
@@ -89,18 +164,33 @@ fn any_cut_gives_whole_elements_and_a_bounded_number_of_blocks() {
     };
     for turn in 0..5000 {
         let (unit, count, shape) = (any(20), any(24) - 1, shape(any(10), any(5)));
+        let (collective, owners) = [
+            (Collective::Reduce, 1),
+            (Collective::Allreduce, shape.ranks),
+            (Collective::ReduceScatter, 2),
+        ][turn / 4 % 3];
         let problem = Problem {
-            collective: Collective::Reduce,
+            collective,
             bytes: unit * count,
-            largest: unit * count,
+            largest: unit * count.div_ceil(owners),
             unit,
         };
-        let tuning = Tuning {
-            cut: [Cut::Auto, Cut::Size(any(30)), Cut::Count(any(16))][turn % 3],
-            ..defaults()
-        };
-        let size = cut(Algorithm::Hierarchical, &problem, &shape, &tuning).block_size;
-        assert!(size >= unit && size.is_multiple_of(unit) && size <= 1 << 30);
-        assert!(problem.bytes.div_ceil(size) <= MOST_BLOCKS, "{problem:?}");
+        let cut = [Cut::Auto, Cut::Size(any(30)), Cut::Count(any(16)), Cut::Factor(any(10) as f64)]
+            [turn % 4];
+        let cuts = forced(
+            ["rdma:400G", "tcp:1M"][turn / 12 % 2],
+            &problem,
+            &shape,
+            Tuning { cut, ..defaults() },
+        )
+        .cuts;
+        for size in [cuts.block, cuts.node_block] {
+            assert!(size >= unit && size.is_multiple_of(unit) && size <= 1 << 30, "{cuts:?}");
+        }
+        assert!(
+            problem.bytes.div_ceil(cuts.block) <= MOST_BLOCKS && cuts.bundle <= cuts.block,
+            "{problem:?}"
+        );
+        assert!(!problem.has_one_owner() || cuts.node_block.is_multiple_of(cuts.block));
     }
 }

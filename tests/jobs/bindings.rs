@@ -1,53 +1,91 @@
 //! Fortran and Python.
 
-use crate::job::{Job, verify_both};
-use crate::programs::{self, BUILT_FOR, ROOT};
+use crate::launch::{Launch, verify_both};
+use crate::mpi::{self, no_f08, no_fortran, no_python};
+use crate::programs::{self, ROOT};
 
 fn verify_fortran(binding: u32) {
-    // PyPI's builds of Open MPI and MPICH have no Fortran, and Intel's mpi_f08 is not for gfortran.
-    let mpif90 = programs::beside_mpicc("mpif90");
-    let is_missing = mpif90.starts_with('/') && !std::path::Path::new(&mpif90).exists();
-    if is_missing || (binding == 3 && BUILT_FOR.starts_with("Intel")) {
-        return eprintln!("this {BUILT_FOR} lacks the binding");
-    }
-    let program = programs::fortran("fortran", &mpif90, binding);
-    verify_both(|algorithm| Job::new(3, &[&program]).forcing(algorithm));
+    let program = programs::fortran("bindings", binding, &[]);
+    verify_both(|algorithm| Launch::new(3, &[&program]).forcing(algorithm));
 }
 
-#[test]
 fn mpif_h() {
     verify_fortran(1);
 }
 
-#[test]
 fn use_mpi() {
     verify_fortran(2);
 }
 
-#[test]
 fn use_mpi_f08() {
     verify_fortran(3);
 }
 
-#[test]
 fn mpi4py() {
-    let python = std::env::var("MPI4PY_PYTHON")
-        .expect("MPI4PY_PYTHON names a Python with mpi4py; scripts/test sets it");
+    let python = std::env::var("MPI4PY_PYTHON").unwrap();
     let script = format!("{ROOT}/tests/programs/bindings.py");
-    verify_both(|algorithm| Job::new(3, &[&python, &script]).forcing(algorithm));
+    verify_both(|algorithm| Launch::new(3, &[&python, &script]).forcing(algorithm));
 }
 
-#[test]
-fn large_count_names_are_exported_only_if_the_mpi_has_them() {
+fn verify_plugin(binding: u32) {
+    let (python, host) =
+        (std::env::var("MPI4PY_PYTHON").unwrap(), format!("{ROOT}/tests/programs/host.py"));
+    let plugin = programs::fortran("plugin", binding, &["-shared", "-fPIC"]) + ":work";
+    for loaded in [&[&*plugin][..], &["mpi4py", &plugin], &[&plugin, "mpi4py"]] {
+        let outcome =
+            Launch::new(3, &[&[&*python, &host], loaded].concat()).forcing("flat").reported();
+        assert_eq!((outcome.total("circulant_calls"), outcome.total("native_calls")), (2, 0));
+    }
+}
+
+fn a_privately_loaded_plugin_has_its_own_sentinels() {
+    verify_plugin(2);
+}
+
+fn a_privately_loaded_f08_plugin_has_its_own_sentinels() {
+    verify_plugin(3);
+}
+
+fn only_names_of_mpi_are_exported_and_all_released_ones() {
     let output = std::process::Command::new("nm")
         .args(["-D", "--defined-only", &programs::library()])
         .output()
         .unwrap();
     let symbols = String::from_utf8(output.stdout).unwrap();
     let names: Vec<&str> = symbols.lines().filter_map(|line| line.rsplit(' ').next()).collect();
-    assert!(names.iter().all(|name| name.to_lowercase().starts_with("mpi_")), "{symbols}");
-    assert_eq!(
-        names.iter().filter(|name| name.ends_with("_c")).count(),
-        if programs::IS_OPEN_MPI { 0 } else { 7 }
+    assert!(
+        names.iter().all(|name| name.to_lowercase().trim_start_matches('p').starts_with("mpi_")),
+        "{symbols}"
     );
+    let has = |name: String| assert!(names.contains(&&*name), "{name}");
+    let collectives = [
+        "Bcast",
+        "Reduce",
+        "Allreduce",
+        "Allgather",
+        "Allgatherv",
+        "Reduce_scatter",
+        "Reduce_scatter_block",
+    ];
+    for function in collectives.iter().chain(&["Init", "Init_thread"]) {
+        let (name, is_collective) = (format!("MPI_{function}"), collectives.contains(function));
+        if mpi::is_open_mpi() || !is_collective {
+            ["", "_", "__", "_f08_"].iter().for_each(|ending| has(name.to_lowercase() + ending));
+            has(name.to_uppercase());
+        }
+        if is_collective && mpi::no_large_counts().is_none() {
+            has(format!("{name}_c"));
+        }
+        has(name);
+    }
 }
+
+crate::tests![
+    mpif_h unless no_fortran,
+    use_mpi unless no_fortran,
+    use_mpi_f08 unless no_fortran | no_f08,
+    mpi4py unless no_python,
+    a_privately_loaded_plugin_has_its_own_sentinels unless no_fortran | no_python,
+    a_privately_loaded_f08_plugin_has_its_own_sentinels unless no_fortran | no_f08 | no_python,
+    only_names_of_mpi_are_exported_and_all_released_ones,
+];

@@ -1,78 +1,124 @@
 //! Every collective, over sizes of job, placements and settings.
 
-use crate::job::{Job, verify_both};
-use crate::programs::IS_OPEN_MPI;
+use crate::launch::{Launch, verify_both};
+use crate::mpi;
 
-#[test]
 fn block_edges_are_exact_for_every_size_and_root() {
     let sizes: &[usize] =
-        if IS_OPEN_MPI { &[1, 2, 3, 4, 5, 6, 7, 8, 9, 17] } else { &[1, 2, 3, 4, 5, 7, 9] };
+        if mpi::is_open_mpi() { &[1, 2, 3, 4, 5, 6, 7, 8, 9, 17] } else { &[1, 2, 3, 4, 5, 7, 9] };
     for &p in sizes {
         verify_both(|algorithm| {
-            Job::scenarios(p, "block_edges")
+            Launch::scenarios(p, "block_edges")
                 .forcing(algorithm)
                 .set("BLOCK_SIZE", 1024 * (1 + p % 3 * 7))
         });
     }
 }
 
-#[test]
 fn blocks_land_by_rank_in_any_placement() {
     for (p, nodes) in
         [(4, "A,B,B,A"), (5, "a,a,a,b,b"), (6, "a,b,c"), (4, "one"), (7, "a,b,b,b,b,b,c")]
     {
-        let job = Job::scenarios(p, "block_edges in_place")
+        let job = Launch::scenarios(p, "block_edges in_place")
             .forcing("hierarchical")
             .set("BLOCK_SIZE", 4096);
         job.set("NODE_MAP", nodes).verify();
     }
 }
 
-#[test]
-fn random_calls_match_independent_answers() {
-    let mut rng = fastrand::Rng::with_seed(7);
-    for seed in 0..12 {
-        let nodes: Vec<String> = (0..7).map(|_| rng.usize(..3).to_string()).collect();
-        Job::scenarios(rng.usize(2..8), "random_calls")
-            .env("SEED", seed)
-            .set("ALGORITHM", ["flat", "hierarchical"][seed % 2])
-            .set("NODE_MAP", nodes.join(","))
-            .set(
-                ["BLOCK_SIZE", "BLOCK_SIZE", "BLOCKS"][seed % 3],
-                [rng.usize(60..500), rng.usize(500..20_000), rng.usize(1..30)][seed % 3],
-            )
-            .set("MAX_BLOCK_SIZE", rng.usize(100..50_000))
-            .set("WINDOW", rng.usize(1..7))
-            .verify();
+/// `RANDOM_STEPS` sets the steps of all programs together, and `RANDOM_SEED` chooses other programs.
+fn random_programs_match_independent_answers() {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let (mut steps_left, first_seed): (u64, u64) =
+        (number("RANDOM_STEPS", 2400), number("RANDOM_SEED", 0));
+    let steps = (steps_left / 12).min(1000);
+    for seed in first_seed.. {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let nodes: Vec<String> = (0..7).map(|_| rng.usize(..4).to_string()).collect();
+        let threads = 1 + seed % 4 / 3 * 2;
+        let job =
+            Launch::scenarios(rng.usize(2..8), "random_program").set("NODE_MAP", nodes.join(","));
+        let job = job.env("SEED", seed).env("STEPS", steps / threads).env("THREADS", threads);
+        let job = job.set("NETWORK", ["rdma:200G", "tcp:100M", "tcp:25G"][rng.usize(..3)]);
+        if seed % 3 == 2 {
+            let outcome = job
+                .env("PLAIN_TYPES", 1)
+                .env("LARGEST", 60_000)
+                .set("NODE_MAP", "a,b,c,a,d")
+                .reported()
+                .warned(&[]);
+            let calls: u64 = outcome.expected().iter().map(|(_, ours, _)| ours).sum();
+            assert_eq!(outcome.total("circulant_calls") + outcome.total("native_calls"), calls);
+            assert!(
+                outcome.total("native_calls") > 0
+                    && (outcome.total("circulant_calls") > 0 || outcome.report["ranks"] == 2)
+            );
+        } else {
+            let (cut, value) = [
+                ("BLOCK_SIZE", rng.usize(60..500)),
+                ("BLOCK_SIZE", rng.usize(500..20_000)),
+                ("BLOCKS", rng.usize(1..30)),
+                ("MAX_BLOCK_SIZE", rng.usize(100..50_000)),
+            ][rng.usize(..4)];
+            let window = if rng.bool() { "auto".into() } else { rng.usize(1..7).to_string() };
+            job.set("ALGORITHM", ["flat", "hierarchical"][usize::from(seed % 3 == 1)])
+                .set(cut, value)
+                .set("WINDOW", window)
+                .verify();
+        }
+        steps_left = steps_left.saturating_sub(steps / threads * threads);
+        if steps_left < 12 {
+            break;
+        }
     }
 }
 
-#[test]
+fn lanes_and_waves_give_exact_results() {
+    for (network, nodes) in [("rdma:400G", "a,a,a,a,b,b,b,b"), ("tcp:25G", "a,b,a,b,a,c,a")] {
+        let job = Launch::scenarios(8, "large_calls")
+            .set("ALGORITHM", "hierarchical")
+            .set("LOG", "debug");
+        let log = job
+            .set("NETWORK", network)
+            .set("NODE_MAP", nodes)
+            .reported()
+            .took_expected_paths()
+            .stderr;
+        for collective in ["MPI_Reduce:", "MPI_Allreduce:", "MPI_Allgather:"] {
+            assert!(
+                log.lines().any(|line| line.contains(collective) && !line.contains("lanes: 1,")),
+                "{log}"
+            );
+        }
+    }
+}
+
 fn auto_takes_large_calls_between_nodes() {
     for (nodes, calls) in [("a,b,c,d,e,f,g,h", "flat_calls"), ("a,b,c,d", "hierarchical_calls")] {
-        let outcome = Job::scenarios(8, "every_collective").set("NODE_MAP", nodes).reported();
+        let outcome = Launch::scenarios(8, "every_collective")
+            .on_slow_links()
+            .set("NODE_MAP", nodes)
+            .reported();
         assert_eq!(outcome.report["collectives"]["MPI_Reduce"][calls], 1, "{:#}", outcome.report);
         assert_eq!(outcome.total(calls) + outcome.total("native_reasons/no_gain"), 7);
     }
 }
 
-#[test]
 fn auto_leaves_a_full_node_to_the_mpi() {
     assert_eq!(
-        Job::scenarios(4, "every_collective").reported().total("native_reasons/one_node"),
+        Launch::scenarios(4, "every_collective").reported().total("native_reasons/one_node"),
         7
     );
 }
 
-#[test]
 fn small_calls_neither_allocate_nor_communicate() {
-    let job = |job: Job| {
+    let job = |job: Launch| {
         job.preload(crate::programs::faults()).env("FORBID_WORK", 1).set("NODE_MAP", "a,b")
     };
-    job(Job::scenarios(2, "small_calls")).run().succeeded();
+    job(Launch::scenarios(2, "small_calls")).run().succeeded();
     // The guard does notice work.
     assert!(
-        job(Job::scenarios(2, "small_calls"))
+        job(Launch::scenarios(2, "small_calls"))
             .set("ALGORITHM", "flat")
             .run()
             .stderr
@@ -80,9 +126,19 @@ fn small_calls_neither_allocate_nor_communicate() {
     );
 }
 
-#[test]
 fn a_256_mib_call_adds_under_32_mib() {
     verify_both(|algorithm| {
-        Job::scenarios(5, "memory").forcing(algorithm).set("BLOCK_SIZE", "auto")
+        Launch::scenarios(5, "memory").forcing(algorithm).set("BLOCK_SIZE", "auto")
     });
 }
+
+crate::tests![
+    block_edges_are_exact_for_every_size_and_root,
+    blocks_land_by_rank_in_any_placement,
+    random_programs_match_independent_answers,
+    lanes_and_waves_give_exact_results,
+    auto_takes_large_calls_between_nodes,
+    auto_leaves_a_full_node_to_the_mpi,
+    small_calls_neither_allocate_nor_communicate,
+    a_256_mib_call_adds_under_32_mib,
+];

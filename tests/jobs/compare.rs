@@ -1,13 +1,12 @@
 //! `CIRCULANT_COMPARE`.
 
-use crate::job::{Job, verify_both};
-use crate::programs;
+use crate::launch::{Launch, verify_both};
+use crate::{mpi, programs};
 
-fn trial(scenarios: &str, algorithm: &str) -> Job {
-    Job::scenarios(5, scenarios).forcing(algorithm).set("COMPARE", 1)
+fn trial(scenarios: &str, algorithm: &str) -> Launch {
+    Launch::scenarios(5, scenarios).forcing(algorithm).set("COMPARE", 1)
 }
 
-#[test]
 fn right_results_are_no_mismatch() {
     for outcome in
         verify_both(|algorithm| trial("every_collective bottom reused_handles", algorithm))
@@ -17,16 +16,14 @@ fn right_results_are_no_mismatch() {
     }
 }
 
-#[test]
 fn a_reduction_in_place_gets_its_input_back() {
     // Debian's MPICH crashes in its own Reduce in place at other roots.
     let outcome = trial("in_place", "flat").env("ROOT", 0).verify();
     assert_eq!((outcome.total("compare/calls"), outcome.total("compare/mismatches")), (6, 0));
 }
 
-#[test]
 fn an_injected_fault_is_caught_and_the_program_gets_the_native_result() {
-    let faulty = |job: Job| job.preload(programs::faults()).env("CORRUPT", 1);
+    let faulty = |job: Launch| job.preload(programs::faults()).env("CORRUPT", 1);
     assert_eq!(
         faulty(trial("arm every_collective", "flat")).verify().total("compare/mismatches"),
         4
@@ -41,9 +38,8 @@ fn an_injected_fault_is_caught_and_the_program_gets_the_native_result() {
     );
 }
 
-#[test]
 fn floating_point_results_are_compared_by_their_largest_difference() {
-    let difference = |job: Job| {
+    let difference = |job: Launch| {
         let compare = &job.verify().report["collectives"]["MPI_Allreduce"]["compare"];
         assert_eq!(compare["mismatches"], 0);
         compare["largest_difference"].as_f64().unwrap()
@@ -56,8 +52,42 @@ fn floating_point_results_are_compared_by_their_largest_difference() {
     );
 }
 
-#[test]
-fn the_table_comes_without_being_asked_for() {
-    let stderr = trial("every_collective", "flat").run().succeeded().stderr;
-    assert!(stderr.contains("0 mismatches;") && stderr.contains("s would be saved"), "{stderr}");
+fn verdict(fault: &str) -> String {
+    let job = Launch::scenarios(2, "repeated_allreduce")
+        .env("CALLS", 2)
+        .set("ALGORITHM", "flat")
+        .set("COMPARE", 1);
+    let stderr = job.preload(programs::faults()).env(fault, 200).run().succeeded().stderr;
+    stderr.lines().last().unwrap().into()
 }
+
+fn the_table_comes_without_being_asked_for_and_ends_with_a_verdict() {
+    let (won, lost) = (verdict("SLOW_NATIVE"), verdict("SLOW_SEND"));
+    assert!(
+        won.starts_with("Verdict: 0 mismatches; 0.") && won.contains("s would be saved"),
+        "{won}"
+    );
+    assert!(lost.contains("slower than the MPI here, by 0.") || lost.contains("by 1."), "{lost}");
+}
+
+fn a_bcast_with_unequal_counts_is_named_and_finishes() {
+    let outcome = Launch::scenarios(5, "unequal_counts")
+        .on_slow_links()
+        .set("COMPARE", 1)
+        .reported()
+        .took_expected_paths();
+    assert!(
+        outcome.stderr.contains("MPI_Bcast has 400012 bytes at its root 0, but 400052 at rank 1"),
+        "{}",
+        outcome.stderr
+    );
+}
+
+crate::tests![
+    right_results_are_no_mismatch,
+    a_reduction_in_place_gets_its_input_back,
+    an_injected_fault_is_caught_and_the_program_gets_the_native_result,
+    floating_point_results_are_compared_by_their_largest_difference,
+    the_table_comes_without_being_asked_for_and_ends_with_a_verdict,
+    a_bcast_with_unequal_counts_is_named_and_finishes unless mpi::not_open_mpi,
+];

@@ -1,15 +1,66 @@
-//! Real MPI jobs with the library preloaded, on the MPI that `MPICC` named at build time.
+//! Real MPI jobs with the library preloaded, on the MPI that `TEST_MPICC` or else `MPICC` names.
 //!
-//! Tests marked `ignore` need more software or time; `scripts/test --all` runs them.
+//! One build serves several MPIs, so what a test needs is known only when it runs. One that cannot run
+//! shows as ignored, with the reason.
 
 mod bindings;
 mod cases;
 mod collectives;
 mod compare;
 mod failures;
-mod job;
+mod guests;
+mod launch;
+mod learning;
+mod mpi;
 mod outsiders;
 mod programs;
+mod reports;
 mod settings;
 mod tool;
 mod tuning;
+
+use libtest_mimic::{Arguments, Completion, Trial};
+
+/// Why a test cannot run, if it cannot.
+type Obstacle = Option<&'static str>;
+
+/// Lists a module's tests, each with the functions that know of an obstacle. A test that is left out is
+/// dead code, which the lints refuse.
+#[macro_export]
+macro_rules! tests {
+    ($($name:ident $(unless $($obstacle:path)|+)?),* $(,)?) => {
+        pub fn all() -> Vec<libtest_mimic::Trial> {
+            let module = module_path!().trim_start_matches("jobs::");
+            vec![$($crate::trial(format!("{module}::{}", stringify!($name)), $name, &[$($($obstacle),+)?])),*]
+        }
+    };
+}
+
+fn trial(name: String, test: fn(), obstacles: &'static [fn() -> Obstacle]) -> Trial {
+    Trial::ignorable_test(name, move || {
+        if let Some(obstacle) = obstacles.iter().find_map(|obstacle| obstacle()) {
+            return Ok(Completion::ignored_with(obstacle));
+        }
+        test();
+        Ok(Completion::Completed)
+    })
+}
+
+fn main() {
+    let modules = [
+        cases::all,
+        collectives::all,
+        guests::all,
+        bindings::all,
+        compare::all,
+        failures::all,
+        learning::all,
+        outsiders::all,
+        reports::all,
+        settings::all,
+        tool::all,
+        tuning::all,
+    ];
+    libtest_mimic::run(&Arguments::from_args(), modules.iter().flat_map(|all| all()).collect())
+        .exit();
+}

@@ -1,18 +1,14 @@
 //! Programs that were not written for this library, and valgrind.
 
-use crate::job::Job;
-use crate::programs::{self, BUILT_FOR};
+use crate::launch::Launch;
+use crate::mpi::{self, not_debians, not_intel, not_open_mpi, quick_run};
+use crate::programs;
 
-#[test]
-#[ignore = "needs hpcc"]
 fn hpcc_passes_its_own_checks() {
-    if env!("BUILT_WITH") != "mpicc.openmpi" {
-        return eprintln!("hpcc is linked to Debian's Open MPI");
-    }
     let script =
         "cp -n /usr/share/doc/hpcc/examples/_hpccinf.txt hpccinf.txt; hpcc && cat hpccoutf.txt";
     for algorithm in ["flat", "hierarchical"] {
-        let outcome = Job::new(4, &["sh", "-c", script]).forcing(algorithm).reported();
+        let outcome = Launch::new(4, &["sh", "-c", script]).forcing(algorithm).reported();
         assert!(
             outcome.stdout.contains("Success=1") && !outcome.stdout.contains("FAILED"),
             "{}",
@@ -24,12 +20,7 @@ fn hpcc_passes_its_own_checks() {
     }
 }
 
-#[test]
-#[ignore = "needs impi-rt"]
 fn imb_runs_the_seven_collectives() {
-    if !BUILT_FOR.starts_with("Intel") {
-        return eprintln!("IMB-MPI1 comes with Intel MPI");
-    }
     let names = [
         "Bcast",
         "Reduce",
@@ -39,11 +30,11 @@ fn imb_runs_the_seven_collectives() {
         "Reduce_scatter",
         "Reduce_scatter_block",
     ];
-    let program = programs::beside_mpicc("IMB-MPI1");
+    let program = mpi::beside_mpicc("IMB-MPI1");
     let command = [&[&program, "-msglog", "12:18", "-iter", "5"][..], &names].concat();
     for algorithm in ["flat", "hierarchical"] {
         // The benchmark does not check its results, so the comparison does.
-        let outcome = Job::new(4, &command).forcing(algorithm).set("COMPARE", 1).reported();
+        let outcome = Launch::new(4, &command).forcing(algorithm).set("COMPARE", 1).reported();
         for name in names {
             assert!(
                 outcome.report["collectives"][format!("MPI_{name}")]["circulant_calls"]
@@ -56,12 +47,7 @@ fn imb_runs_the_seven_collectives() {
     }
 }
 
-#[test]
-#[ignore = "needs valgrind"]
 fn valgrind_finds_no_bad_access_for_any_kind_of_datatype() {
-    if !programs::beside_mpicc("mpicc").starts_with("mpicc.") {
-        return eprintln!("valgrind runs on Debian's MPIs");
-    }
     // Memory that another process writes stays undefined to valgrind, so only accesses are checked.
     let valgrind =
         ["valgrind", "-q", "--error-exitcode=9", "--undef-value-errors=no", "--redzone-size=256"];
@@ -69,7 +55,13 @@ fn valgrind_finds_no_bad_access_for_any_kind_of_datatype() {
     let command =
         [&valgrind[..], &[&program, "datatype_kinds", "bounds", "bottom", "nothing_to_send"]]
             .concat();
-    crate::job::verify_both(|algorithm| {
-        Job::new(3, &command).forcing(algorithm).set("BLOCK_SIZE", 1000)
+    crate::launch::verify_both(|algorithm| {
+        Launch::new(3, &command).forcing(algorithm).set("BLOCK_SIZE", 1000)
     });
 }
+
+crate::tests![
+    hpcc_passes_its_own_checks unless quick_run | not_debians | not_open_mpi,
+    imb_runs_the_seven_collectives unless quick_run | not_intel,
+    valgrind_finds_no_bad_access_for_any_kind_of_datatype unless quick_run | not_debians,
+];

@@ -1,30 +1,29 @@
-//! The MPI under test, and the programs that are built for it.
+//! The programs that are built for the MPI under test.
 
 use std::collections::HashSet;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{LazyLock, Mutex};
 
+use crate::mpi::{MPICC, beside_mpicc};
+
 pub const TOOL: &str = env!("CARGO_BIN_EXE_circulant");
 pub const ROOT: &str = env!("CARGO_MANIFEST_DIR");
 pub const BUILT_FOR: &str = env!("BUILT_FOR");
-pub const IS_OPEN_MPI: bool = cfg!(family = "openmpi");
 
+/// This build's, or the one that `TEST_LIBRARY` names, such as an earlier release's.
 pub fn library() -> String {
-    Path::new(TOOL).with_file_name("deps/libcirculant_mpi.so").display().to_string()
-}
-
-/// The command that goes with `MPICC`, such as `mpiexec`.
-pub fn beside_mpicc(name: &str) -> String {
-    let (before, after) =
-        env!("BUILT_WITH").rsplit_once("mpicc").expect("MPICC has mpicc in its name");
-    format!("{before}{name}{after}")
+    let built = || Path::new(TOOL).with_file_name("deps/libcirculant_mpi.so").display().to_string();
+    std::env::var("TEST_LIBRARY").unwrap_or_else(|_| built())
 }
 
 /// Compiles `sources` from the top of the checkout into `name`, once a test run.
 pub fn build(name: &str, compiler: &str, sources: &[&str], flags: &[&str]) -> String {
     static BUILT: LazyLock<Mutex<HashSet<PathBuf>>> = LazyLock::new(Mutex::default);
-    let path = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    let directory = Path::new(env!("CARGO_TARGET_TMPDIR"))
+        .join(MPICC.replace('/', "-").trim_start_matches('-'));
+    std::fs::create_dir_all(&directory).unwrap();
+    let path = directory.join(name);
     let mut built = BUILT.lock().unwrap_or_else(std::sync::PoisonError::into_inner);
     if !built.contains(&path) {
         let mut command = Command::new(compiler);
@@ -44,33 +43,45 @@ pub fn build(name: &str, compiler: &str, sources: &[&str], flags: &[&str]) -> St
     path.display().to_string()
 }
 
-pub fn scenarios_for(name: &str, mpicc: &str) -> String {
-    let files = ["main", "layout", "trial", "data", "random", "semantics", "lifetime"];
-    let sources = files.map(|file| format!("tests/programs/{file}.c"));
-    build(
-        name,
-        mpicc,
-        &sources.each_ref().map(String::as_str),
-        &["-Wall", "-Wextra", "-Werror", "-pthread"],
-    )
+pub fn scenarios() -> String {
+    scenarios_with("scenarios", &[])
 }
 
-pub fn scenarios() -> String {
-    scenarios_for("scenarios", &beside_mpicc("mpicc"))
+/// The scenarios, with more sources or flags.
+pub fn scenarios_with(name: &str, more: &[&str]) -> String {
+    let files =
+        ["main", "layout", "trial", "data", "types", "random", "semantics", "lifetime", "legal"];
+    let sources = files.map(|file| format!("tests/programs/{file}.c"));
+    let flags = [&["-Wall", "-Wextra", "-Werror", "-pthread"], more].concat();
+    build(name, &MPICC, &sources.each_ref().map(String::as_str), &flags)
 }
 
 pub fn faults() -> String {
-    build("faults.so", &beside_mpicc("mpicc"), &["tests/programs/faults.c"], &["-shared", "-fPIC"])
+    build("faults.so", &MPICC, &["tests/programs/faults.c"], &["-shared", "-fPIC"])
+}
+
+/// One of the things in `impostors.c`.
+pub fn impostor(name: &str, compiler: &str, flags: &[&str]) -> String {
+    build(
+        name,
+        compiler,
+        &["tests/programs/impostors.c"],
+        &[&["-Wl,--no-as-needed", "-fPIC"], flags].concat(),
+    )
 }
 
 pub fn yielder() -> String {
     build("yield.so", "cc", &["scripts/lab/yield.c"], &["-shared", "-fPIC"])
 }
 
-/// `binding` is as `bindings.F90` numbers them.
-pub fn fortran(name: &str, mpif90: &str, binding: u32) -> String {
+/// `tests/programs/NAME.F90`, where `binding` is as `bindings.F90` numbers them.
+pub fn fortran(name: &str, binding: u32, more: &[&str]) -> String {
     // Intel's wrapper does not find its own modules for this gfortran; for others this is no directory.
-    let modules = format!("-I{}", mpif90.replace("bin/mpif90", "include/mpi/gfortran/11.1.0"));
-    let flags = [&format!("-DBINDING={binding}"), &modules, "-fallow-argument-mismatch", "-w"];
-    build(&format!("{name}-{binding}"), mpif90, &["tests/programs/bindings.F90"], &flags)
+    let mpif90 = beside_mpicc("mpif90");
+    let (modules, choice) = (
+        format!("-I{}", mpif90.replace("bin/mpif90", "include/mpi/gfortran/11.1.0")),
+        format!("-DBINDING={binding}"),
+    );
+    let flags = [&[&choice, &modules, "-fallow-argument-mismatch", "-w"], more].concat();
+    build(&format!("{name}-{binding}"), &mpif90, &[&format!("tests/programs/{name}.F90")], &flags)
 }

@@ -2,19 +2,18 @@
 
 use serde_json::json;
 
-use crate::job::{Job, Outcome, command, tool};
+use crate::launch::{Launch, Outcome, command, tool};
 use crate::programs::{self, BUILT_FOR, ROOT, TOOL};
 
-#[test]
 fn run_preloads_the_library_with_its_flags() {
     let flags = "--algorithm native --set bcast.algorithm=flat --report=report.json";
-    let outcome = Job::tool(3, &format!("run {flags} {} every_collective", programs::scenarios()))
-        .run()
-        .succeeded();
+    let outcome =
+        Launch::tool(3, &format!("run {flags} {} every_collective", programs::scenarios()))
+            .run()
+            .succeeded();
     assert_eq!((outcome.total("circulant_calls"), outcome.total("native_calls")), (1, 6));
 }
 
-#[test]
 fn run_keeps_other_preloads_the_programs_flags_and_its_exit_code() {
     let mut run = command(TOOL);
     run.args([
@@ -33,12 +32,18 @@ fn run_keeps_other_preloads_the_programs_flags_and_its_exit_code() {
     );
 }
 
-#[test]
 fn wrong_usage_says_what_is_accepted() {
     for (arguments, code, words) in [
         ("run --window wide true", 2, "1 to 64"),
         ("run --set bcast.windw=2 true", 2, "block-size"),
         ("run ./no-such-program", 127, "no such program"),
+        ("run --report out.json true", 2, "--report=out.json"),
+        ("run --node-map a:2,b:2 true", 2, "a,a,b,b"),
+        ("bench --compare", 2, "leave them out"),
+        ("bench --plot speedup.png", 2, ".svg"),
+        ("bench --link-rate 25GB/s", 2, "bits a second"),
+        ("tune -o x --budget soon", 2, "2m"),
+        ("info --tuning-file /dev/null", 1, "not a regular file"),
         ("bench --sizes 4M..1M", 2, "empty range"),
         ("bench -c alltoall", 2, "reduce_scatter_block"),
         ("schedule 0", 2, "from 1 to"),
@@ -50,7 +55,6 @@ fn wrong_usage_says_what_is_accepted() {
     }
 }
 
-#[test]
 fn info_gives_each_value_with_its_source() {
     let mut info = command(TOOL);
     info.args(["info", "--json", "--window", "9"]).env("CIRCULANT_REDUCE_BLOCK_SIZE", " 32 k");
@@ -70,7 +74,6 @@ fn info_gives_each_value_with_its_source() {
     assert_eq!(setting("CIRCULANT_ALGORITHM"), json!(["auto", "default"]));
 }
 
-#[test]
 fn schedule_prints_the_papers_tables() {
     for p in [9, 17, 18] {
         let table = std::fs::read_to_string(format!("{ROOT}/tests/data/table-{p}.txt")).unwrap();
@@ -78,7 +81,6 @@ fn schedule_prints_the_papers_tables() {
     }
 }
 
-#[test]
 fn schedule_lists_the_rounds_that_the_manual_works_through() {
     let manual = std::fs::read_to_string(format!("{ROOT}/docs/architecture.md")).unwrap();
     for arguments in ["schedule 9", "schedule 9 --rank 4 --blocks 3"] {
@@ -98,40 +100,96 @@ fn schedule_lists_the_rounds_that_the_manual_works_through() {
     assert_eq!((rounds.as_array().unwrap().len(), received), (5 - 1 + 4, vec![0, 1, 2, 3, 4]));
 }
 
-#[test]
 fn schedule_verifies_a_range() {
     let result = tool("schedule --verify 1..200 --json").succeeded().json();
     assert_eq!((&result["processors"], &result["fault"]), (&json!(20_100), &json!(null)));
 }
 
-#[test]
 fn bench_times_and_checks_every_case_through_the_library() {
-    let outcome =
-        Job::tool(3, "bench --sizes 8,64K --iterations 2 --algorithm flat --json").reported();
+    let outcome = Launch::tool(3, "bench --sizes 8,64K --iterations 2 --algorithm flat --json")
+        .preload(programs::library())
+        .reported();
     let results = outcome.json()["results"].as_array().unwrap().clone();
     assert_eq!(results.len(), 2 * 11);
     assert!(results.iter().all(|row| row["correct"] == true && row["algorithm"] == "flat"));
     assert_eq!((outcome.total("circulant_calls"), outcome.total("native_calls")), (2 * 11 * 3, 0));
 }
 
-#[test]
 fn bench_prints_a_table_and_draws_a_plot() {
     let plot = tempfile::NamedTempFile::new().unwrap();
     let arguments =
-        format!("bench -c bcast -s 1K..16K -i 1 --link-rate 100 --plot {}", plot.path().display());
-    let table = Job::tool(2, &arguments).run().succeeded().stdout;
+        format!("bench -c bcast -s 1K..16K -i 1 --link-rate 100G --plot {}", plot.path().display());
+    let table = Launch::tool(2, &arguments).run().succeeded().stdout;
     let sizes: Vec<_> = table
         .lines()
         .filter(|line| line.contains("Pass"))
         .filter_map(|line| line.split(' ').next())
         .collect();
     assert_eq!(sizes, ["1024", "4096", "16384"], "{table}");
-    assert!(std::fs::read_to_string(plot).unwrap().contains("MPI_Bcast"));
+    let plot = std::fs::read_to_string(plot).unwrap();
+    assert!(
+        plot.contains("MPI_Bcast") && plot.contains("left to the MPI") && !plot.contains("<circle")
+    );
 }
 
-#[test]
 fn bench_fails_on_a_wrong_result() {
-    let job =
-        Job::tool(3, "bench -c allreduce -s 64K -i 1 --algorithm flat").preload(programs::faults());
+    let job = Launch::tool(3, "bench -c allreduce -s 64K -i 1 --algorithm flat")
+        .preload(programs::faults());
     assert!(job.env("CORRUPT", "always").run().exited(1).stdout.contains("FAIL"));
 }
+
+fn bench_checks_the_plots_path_first_and_draws_it_for_a_closed_pipe() {
+    let refused = Launch::tool(2, "bench -s 1G --plot missing/plot.svg").run();
+    assert!(
+        refused.stdout.is_empty() && refused.stderr.contains("cannot write missing/plot.svg"),
+        "{}",
+        refused.stderr
+    );
+    let plot = tempfile::NamedTempFile::new().unwrap();
+    let script = format!(
+        "{TOOL} bench -c bcast -s 1K -i 1 --algorithm flat --plot {} | true",
+        plot.path().display()
+    );
+    let outcome = Launch::plain(1, &["sh", "-c", &script]).run().succeeded();
+    assert!(outcome.stderr.contains("mpirun -n 64 circulant bench"), "{}", outcome.stderr);
+    let plot = std::fs::read_to_string(plot).unwrap();
+    assert!(plot.contains("1 rank on 1 node") && plot.contains("<circle"));
+}
+
+fn run_works_from_a_path_with_a_space_through_a_script_that_resets_the_search_path() {
+    let directory = tempfile::tempdir().unwrap();
+    let (home, decoy) = (directory.path().join("some where"), directory.path().join("decoy"));
+    [&home, &decoy].into_iter().for_each(|path| std::fs::create_dir(path).unwrap());
+    std::fs::copy(programs::library(), home.join("libcirculant_mpi.so")).unwrap();
+    command("cp").args([TOOL, home.to_str().unwrap()]).status().unwrap();
+    std::fs::write(decoy.join("sh"), "not a program").unwrap();
+    let tool = home.join("circulant").display().to_string();
+    let script = format!("LD_LIBRARY_PATH=$KEPT {} every_collective; true", programs::scenarios());
+    let job = Launch::plain(2, &[&tool, "run", "sh", "-c", &script])
+        .env("PATH", format!("{}:/usr/bin:/bin", decoy.display()));
+    job.env("KEPT", std::env::var("LD_LIBRARY_PATH").unwrap_or_default()).forcing("flat").verify();
+}
+
+fn schedule_streams_its_json() {
+    let script = format!("ulimit -v 200000; {TOOL} schedule 300000 --json | tr -cd '{{' | wc -c");
+    assert_eq!(
+        Outcome::from(command("sh").args(["-c", &script]).output().unwrap()).stdout.trim(),
+        "300001"
+    );
+}
+
+crate::tests![
+    run_preloads_the_library_with_its_flags,
+    run_keeps_other_preloads_the_programs_flags_and_its_exit_code,
+    wrong_usage_says_what_is_accepted,
+    info_gives_each_value_with_its_source,
+    schedule_prints_the_papers_tables,
+    schedule_lists_the_rounds_that_the_manual_works_through,
+    schedule_verifies_a_range,
+    bench_times_and_checks_every_case_through_the_library,
+    bench_prints_a_table_and_draws_a_plot,
+    bench_fails_on_a_wrong_result,
+    bench_checks_the_plots_path_first_and_draws_it_for_a_closed_pipe,
+    run_works_from_a_path_with_a_space_through_a_script_that_resets_the_search_path,
+    schedule_streams_its_json,
+];

@@ -1,7 +1,7 @@
 //! Tuning files, and `circulant tune`.
 
-use crate::job::{Job, tool};
-use crate::programs::ROOT;
+use crate::launch::{Launch, tool};
+use crate::programs::{self, ROOT};
 
 const RULES: &str = "version = 1\n[[rule]]\nnodes = 1\nalgorithm = \"flat\"\nblock_size = \"8K\"\n";
 
@@ -11,7 +11,6 @@ fn with_file<T>(bytes: impl AsRef<[u8]>, work: impl FnOnce(&str) -> T) -> T {
     work(file.path().to_str().unwrap())
 }
 
-#[test]
 fn only_rank_0_needs_the_file_and_variables_override_it() {
     // A relative name, of a file that only rank 0's directory has.
     let directory = tempfile::tempdir().unwrap();
@@ -22,13 +21,14 @@ fn only_rank_0_needs_the_file_and_variables_override_it() {
     .unwrap();
     let program = crate::programs::scenarios();
     let job = || {
-        let job = Job::new(3, &["sh", "-c", "cd ${HERE:-.} && exec $0 every_collective", &program]);
+        let job =
+            Launch::new(3, &["sh", "-c", "cd ${HERE:-.} && exec $0 every_collective", &program]);
         let report = format!("{}/report.json", directory.path().display());
         job.set("TUNING_FILE", "rules.toml")
             .set("REPORT", report)
             .with_rank_0(&[&format!("HERE={}", directory.path().display())])
     };
-    let calls = |job: Job| {
+    let calls = |job: Launch| {
         let mut outcome = job.run().succeeded().warned(&[]);
         outcome.report =
             serde_json::from_slice(&std::fs::read(directory.path().join("report.json")).unwrap())
@@ -40,10 +40,9 @@ fn only_rank_0_needs_the_file_and_variables_override_it() {
     assert_eq!(calls(job().set("MIN_SIZE", "1M")), 4);
 }
 
-#[test]
 fn a_broken_file_gets_one_warning_and_the_defaults() {
     let outcome = with_file(format!("{RULES}window = \"wide\"\n"), |path| {
-        Job::scenarios(3, "every_collective").set("TUNING_FILE", path).reported()
+        Launch::scenarios(3, "every_collective").set("TUNING_FILE", path).reported()
     });
     assert_eq!(
         outcome
@@ -53,10 +52,9 @@ fn a_broken_file_gets_one_warning_and_the_defaults() {
     );
 }
 
-#[test]
 fn unreadable_files_are_refused_with_their_cause() {
     let warning = |path: &str| {
-        tool(&format!("info --json --tuning-file {path}")).succeeded().json()["warnings"][0]
+        tool(&format!("info --json --tuning-file {path}")).exited(1).json()["warnings"][0]
             .to_string()
     };
     assert!(with_file(vec![b'#'; 2 << 20], warning).contains("more than the limit of 1MiB"));
@@ -64,7 +62,6 @@ fn unreadable_files_are_refused_with_their_cause() {
     assert!(warning("/no/such/file").contains("No such file"));
 }
 
-#[test]
 fn a_file_of_version_1_loads_in_any_common_encoding() {
     let text = std::fs::read_to_string(format!("{ROOT}/tests/data/tuning-v1.toml")).unwrap();
     let wide: Vec<u8> =
@@ -83,34 +80,95 @@ fn a_file_of_version_1_loads_in_any_common_encoding() {
     }
 }
 
-#[test]
-fn tune_measures_each_case_and_writes_a_file_that_loads() {
-    with_file("", |path| {
-        let job = Job::tool(
-            4,
-            &format!("tune -o {path} --budget 6 --sizes 256K -c bcast,reduce_scatter --json"),
-        );
-        let found = job.set("NODE_MAP", "a,b").run().succeeded().json();
-        let results = found["results"].as_array().unwrap();
-        assert!(
-            !results.is_empty()
-                && results.iter().all(|result| result["default_seconds"].as_f64().unwrap() > 0.0)
-        );
-        let info = tool(&format!("info --json --tuning-file {path}")).json();
-        assert_eq!(info["warnings"], serde_json::json!([]));
+fn tuning(path: &str, arguments: &str) -> Launch {
+    Launch::tool(3, &format!("tune -o {path} {arguments}"))
+        .set("NODE_MAP", "a,b,c")
+        .preload(programs::faults())
+}
+
+fn info(path: &str) -> serde_json::Value {
+    tool(&format!("info --json --tuning-file {path}")).succeeded().json()
+}
+
+fn tune_measures_the_network_and_adds_its_rules_to_those_in_the_file() {
+    with_file(RULES, |path| {
+        // Every send of ours is slowed, so native must win.
+        let job =
+            tuning(path, "--budget 2m --sizes 8K -c reduce_scatter --counts degenerate --json");
+        let found = job.env("SLOW_SEND", 3).run().succeeded().json();
+        assert_eq!(found["results"][0]["rule"]["algorithm"], "native", "{found:#}");
+        let info = info(path);
+        let rules = [
+            "reduce_scatter, degenerate, size 4KiB..16KiB, nodes 3, ranks_per_node 1: algorithm=native",
+            "any collective, nodes 1: algorithm=flat block_size=8KiB",
+        ];
+        assert_eq!(info["rules"], serde_json::json!(rules));
         assert_eq!(
-            info["rules"].as_array().unwrap().len(),
-            results.iter().filter(|result| !result["rule"].is_null()).count()
+            [&info["network"], &info["network_source"]],
+            [found["network"].as_str().unwrap(), "from the tuning file"]
         );
     });
 }
 
-#[test]
-fn tune_fails_at_once_if_it_cannot_write() {
-    let outcome = Job::tool(1, "tune -o missing/rules.toml --budget 1000").run();
-    assert!(
-        outcome.code != Some(0) && outcome.stderr.contains("cannot write missing/rules.toml"),
-        "{}",
-        outcome.stderr
-    );
+fn tune_fails_on_a_wrong_result_and_leaves_the_file() {
+    with_file(RULES, |path| {
+        let outcome = tuning(path, "--sizes 1M -c reduce").env("CORRUPT", "always").run();
+        assert!(
+            outcome.code != Some(0) && outcome.stderr.contains("gave a wrong result"),
+            "{}",
+            outcome.stderr
+        );
+        assert_eq!(std::fs::read_to_string(path).unwrap(), RULES);
+    });
 }
+
+fn an_interrupted_tune_has_saved_what_it_measured() {
+    with_file(RULES, |path| {
+        let tune =
+            format!("{} tune -o {path} --budget 1h --sizes 8K,64M -c reduce", programs::TOOL);
+        Launch::plain(
+            3,
+            &[
+                "bash",
+                "-c",
+                &format!(
+                    "(until grep -q native {path}; do sleep 0.1; done; kill -KILL $$) & exec {tune}"
+                ),
+            ],
+        )
+        .set("NODE_MAP", "a,b,c")
+        .preload(programs::faults())
+        .env("SLOW_SEND", 3)
+        .run();
+        assert_eq!(info(path)["rules"].as_array().unwrap().len(), 2);
+    });
+}
+
+fn tune_refuses_at_once_what_cannot_work() {
+    with_file("atoms = 32\n", |users| {
+        for (ranks, arguments, words) in [
+            (1, "-o missing/rules.toml", "cannot write missing/rules.toml"),
+            (2, &format!("-o {users}"), "is no tuning file"),
+            (1, "-o rules.toml", "mpirun -n 64 circulant tune"),
+            (2, "-o rules.toml -b 1 -s 1G -c reduce", "budget was too small"),
+        ] {
+            let outcome = Launch::tool(ranks, &format!("tune {arguments}")).run();
+            assert!(
+                outcome.code != Some(0) && outcome.stderr.contains(words),
+                "{arguments}: {}",
+                outcome.stderr
+            );
+        }
+    });
+}
+
+crate::tests![
+    only_rank_0_needs_the_file_and_variables_override_it,
+    a_broken_file_gets_one_warning_and_the_defaults,
+    unreadable_files_are_refused_with_their_cause,
+    a_file_of_version_1_loads_in_any_common_encoding,
+    tune_measures_the_network_and_adds_its_rules_to_those_in_the_file,
+    tune_fails_on_a_wrong_result_and_leaves_the_file,
+    an_interrupted_tune_has_saved_what_it_measured,
+    tune_refuses_at_once_what_cannot_work,
+];

@@ -28,14 +28,16 @@ _Noreturn void fail(const char *file, int line, const char *what);
 void expect(Path path, Collective collective, MPI_Comm comm);
 
 /* Makes `name` a scenario that the command line can choose. Unless it is declared bare, it runs
- * between MPI_Init and MPI_Finalize. */
-#define SCENARIO(name) DECLARE_SCENARIO(name, 0)
-#define BARE_SCENARIO(name) DECLARE_SCENARIO(name, 1)
-#define DECLARE_SCENARIO(name, is_bare)                                                     \
-  static void name(void);                                                                   \
-  __attribute__((constructor)) static void add_##name(void) { add(#name, name, is_bare); } \
+ * between MPI_Init and MPI_Finalize; the first one named gives the thread level. */
+enum { BARE = -1 };
+#define SCENARIO(name) DECLARE_SCENARIO(name, MPI_THREAD_SINGLE)
+#define THREADED_SCENARIO(name) DECLARE_SCENARIO(name, MPI_THREAD_MULTIPLE)
+#define BARE_SCENARIO(name) DECLARE_SCENARIO(name, BARE)
+#define DECLARE_SCENARIO(name, level)                                                     \
+  static void name(void);                                                                 \
+  __attribute__((constructor)) static void add_##name(void) { add(#name, name, level); } \
   static void name(void)
-void add(const char *name, void (*run)(void), int is_bare);
+void add(const char *name, void (*run)(void), int thread_level);
 
 /* For bare scenarios. */
 void start(int thread_level);
@@ -66,6 +68,8 @@ Layout shifted(long offset, Layout part);
 Layout padded(long padding, Layout part);
 Layout pair(Layout first, long gap, Layout second);
 Layout window(int rows, int columns, int margin, Layout part);
+Layout descending(Layout part);
+Layout interleaved(int rows, long columns);
 void release(Layout layout);
 
 /* One collective call on guarded buffers. Counts are of ints, and multiples of the layouts'. */
@@ -77,6 +81,7 @@ typedef struct {
   int scattered;      /* Allgatherv: shares in reverse order, with gaps */
   Layout send, receive;
   enum { BUILT_IN_SUM, BUILT_IN_MAX, USER_SUM } op;
+  int at_bottom; /* Bcast and the all-gathers: MPI_BOTTOM, and types with addresses */
 } Trial;
 
 /* A trial on MPI_INT. */

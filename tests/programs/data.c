@@ -12,12 +12,16 @@ static void run_all(Layout send, Layout receive, long count, int has_reductions)
   for (Collective c = 0; c < COLLECTIVES; c++)
     for (int in_place = 0; in_place < 2; in_place++) {
       if (!has_reductions && !gathers(c)) continue;
-      run((Trial){c, WORLD, (c + in_place) % world_size, in_place, counts, 1, send, receive, USER_SUM});
+      run((Trial){c, WORLD, (c + in_place) % world_size, in_place, counts, 1, send, receive, USER_SUM, 0});
     }
 }
 
 SCENARIO(every_collective) {
   for (Collective c = 0; c < COLLECTIVES; c++) run_equal(c, WORLD, world_size / 2, N);
+}
+
+SCENARIO(large_calls) {
+  for (Collective c = 0; c < COLLECTIVES; c++) run_equal(c, WORLD, 2, c <= ALLREDUCE ? 12 * N : N);
 }
 
 SCENARIO(block_edges) {

@@ -6,15 +6,20 @@
  *   FAIL_MEMORY=n                          scratch memory is refused from the nth request on
  *   CORRUPT=1                              every combination gets one byte wrong; with "always", whoever calls
  *   FORBID_WORK=1                          allocating or communicating ends the job
+ *   FORBID_DECODING=1                      looking into a datatype ends the job
+ *   SLOW_SEND, SLOW_NATIVE=n               each send, or each MPI_Allreduce of the MPI's, takes n ms more; always on
  *   GPU=1                                  the MPI claims to take CUDA buffers
- *   ANNOUNCE=1                             acts as a profiling tool that prints MPI_Init and MPI_Bcast */
+ *   GPU_DEVICE=n                           the node of rank n has a GPU's device file
+ *   ANNOUNCE=1                             acts as a profiling tool that prints MPI_Init, MPI_Bcast and MPI_Allreduce */
 #define _GNU_SOURCE
 #include <dlfcn.h>
 #include <errno.h>
+#include <glob.h>
 #include <mpi.h>
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
+#include <unistd.h>
 
 #define NEXT(name) ((__typeof__(&name))dlsym(RTLD_NEXT, #name))
 #define IS_LIBRARYS (is_armed && is_in_library(__builtin_return_address(0)))
@@ -51,10 +56,33 @@ int MPI_Pcontrol(int level, ...) {
 
 int MPIX_Query_cuda_support(void) { return getenv("GPU") && is_victim(); }
 
+int glob(const char *pattern, int flags, int (*on_error)(const char *, int), glob_t *files) {
+  if (strncmp(pattern, "/dev/", 5) != 0 || !is_in_library(__builtin_return_address(0))) return NEXT(glob)(pattern, flags, on_error, files);
+  int rank;
+  PMPI_Comm_rank(MPI_COMM_WORLD, &rank);
+  return getenv("GPU_DEVICE") && atoi(getenv("GPU_DEVICE")) == rank && strstr(pattern, "kfd") ? 0 : GLOB_NOMATCH;
+}
+
+static void dawdle(const char *variable) {
+  if (getenv(variable)) usleep(1000 * atoi(getenv(variable)));
+}
+
+int MPI_Allreduce(const void *in, void *out, int count, MPI_Datatype type, MPI_Op op, MPI_Comm comm) {
+  if (getenv("ANNOUNCE")) puts("tool saw MPI_Allreduce"), fflush(stdout);
+  dawdle("SLOW_NATIVE");
+  return PMPI_Allreduce(in, out, count, type, op, comm);
+}
+
+int PMPI_Type_get_true_extent(MPI_Datatype type, MPI_Aint *start, MPI_Aint *span) {
+  if (IS_LIBRARYS && getenv("FORBID_DECODING")) complain("a type was decoded");
+  return NEXT(PMPI_Type_get_true_extent)(type, start, span);
+}
+
 static int sends, receives, waits, allocations;
 
 #define START(name, buffer_type, variable, counter)                                                       \
   int name(buffer_type buffer, int count, MPI_Datatype type, int peer, int tag, MPI_Comm comm, MPI_Request *request) { \
+    if (strstr(#name, "send") && count > 0) dawdle("SLOW_SEND");                                          \
     if (IS_LIBRARYS) {                                                                                    \
       if (is_due(variable, &counter, 0)) return MPI_ERR_INTERN;                                           \
       open_requests++;                                                                                    \
@@ -102,7 +130,7 @@ void *malloc(size_t size) {
 }
 
 int posix_memalign(void **memory, size_t alignment, size_t size) {
-  if (IS_LIBRARYS && is_due("FAIL_MEMORY", &allocations, 1)) return ENOMEM;
+  if (alignment == 64 && IS_LIBRARYS && is_due("FAIL_MEMORY", &allocations, 1)) return ENOMEM;
   return (*memory = __libc_memalign(alignment, size)) ? 0 : ENOMEM;
 }
 

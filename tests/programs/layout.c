@@ -75,6 +75,22 @@ Layout padded(long padding, Layout part) {
   return finish(made, part.extent + padding, part);
 }
 
+/* An array of these runs downwards in memory. */
+Layout descending(Layout part) {
+  Layout made = with_room(part.ints);
+  append(&made, part, 0);
+  MPI_Type_dup(part.type, &made.type);
+  return finish(made, -part.extent, part);
+}
+
+/* A column of a matrix; an array of them is the matrix. */
+Layout interleaved(int rows, long columns) {
+  Layout made = with_room(rows);
+  for (long row = 0; row < rows; row++) append(&made, plain(), row * columns);
+  MPI_Type_vector(rows, 1, columns, MPI_INT, &made.type);
+  return finish(made, 1, plain());
+}
+
 static long lowest(Layout layout) {
   long low = layout.offset[0];
   for (long i = 1; i < layout.ints; i++) low = layout.offset[i] < low ? layout.offset[i] : low;

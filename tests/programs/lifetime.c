@@ -27,25 +27,28 @@ SCENARIO(attributes) {
 SCENARIO(many_live_communicators) {
   enum { LIVE = 1900 };
   static MPI_Comm comms[LIVE];
+  static int data[N];
   for (int i = 0; i < LIVE; i++) {
     MPI_Comm_dup(WORLD, &comms[i]);
-    run_equal(BCAST, comms[i], i % world_size, 20000);
+    expect(OURS, BCAST, comms[i]);
+    data[0] = data[N - 1] = world_rank + i;
+    MPI_Bcast(data, N, MPI_INT, i % world_size, comms[i]);
+    CHECK(data[0] == i % world_size + i && data[N - 1] == data[0]);
   }
-  run_equal(ALLREDUCE, comms[LIVE - 1], 0, N);
+  run_equal(BCAST, comms[0], 0, N);
   for (int i = 0; i < LIVE; i++) MPI_Comm_free(&comms[i]);
 }
 
-/* The program takes every context id there is, and leaves us none. */
+/* The program takes every context id there is, and we need none of them. */
 SCENARIO(no_communicator_left) {
   enum { MOST = 1 << 16 };
   static MPI_Comm comms[MOST];
-  int made = 0, data = world_rank;
+  int made = 0;
   MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_RETURN);
   while (made < MOST && MPI_Comm_dup(WORLD, &comms[made]) == MPI_SUCCESS) made++;
   MPI_Comm_set_errhandler(WORLD, MPI_ERRORS_ARE_FATAL);
-  expect(NATIVE, BCAST, WORLD);
-  MPI_Bcast(&data, 1, MPI_INT, 1, WORLD);
-  CHECK(data == 1);
+  run_equal(BCAST, comms[made - 1], 1, N);
+  if (world_rank == 0) printf("made %d\n", made);
   while (made) MPI_Comm_free(&comms[--made]);
   run_equal(BCAST, WORLD, 0, N);
 }
@@ -109,7 +112,7 @@ BARE_SCENARIO(finalize) {
   MPI_Finalize();
 }
 
-/* As if another tool had kept MPI_Init from us. Then only rank 0's own calls are reported. */
+/* As if another tool had kept MPI_Init from us. */
 BARE_SCENARIO(hidden_init) {
   PMPI_Init(NULL, NULL);
   world_rank = rank_in(WORLD);
@@ -134,6 +137,27 @@ BARE_SCENARIO(session) {
   print_expectations();
   MPI_Group_free(&group), MPI_Comm_free(&comm), MPI_Session_finalize(&session);
 }
+
+/* Sessions end with their communicators unfreed, and the handles come back with the ranks in another order.
+ * With KEEP, one more session stays open throughout. */
+BARE_SCENARIO(sessions_in_turn) {
+  MPI_Session kept, session;
+  if (getenv("KEEP")) MPI_Session_init(MPI_INFO_NULL, MPI_ERRORS_ARE_FATAL, &kept);
+  for (int turn = 0; turn < 3; turn++) {
+    MPI_Group group;
+    MPI_Comm all, comm;
+    MPI_Session_init(MPI_INFO_NULL, MPI_ERRORS_ARE_FATAL, &session);
+    MPI_Group_from_session_pset(session, "mpi://WORLD", &group);
+    MPI_Comm_create_from_group(group, "test", MPI_INFO_NULL, MPI_ERRORS_ARE_FATAL, &all);
+    world_rank = rank_in(all);
+    MPI_Comm_split(all, 0, turn % 2 ? -world_rank : 0, &comm);
+    Trial t = trial(BCAST, comm, (long[]){N - 1});
+    t.receive = vector(2, 1, 3, plain());
+    run(t);
+    release(t.receive), MPI_Group_free(&group), MPI_Session_finalize(&session);
+  }
+  if (getenv("KEEP")) MPI_Session_finalize(&kept);
+}
 #endif
 
 enum { THREADS = 3 };
@@ -147,14 +171,11 @@ static void *work(void *comm) {
   return NULL;
 }
 
-BARE_SCENARIO(threads) {
+THREADED_SCENARIO(threads) {
   pthread_t threads[THREADS];
-  start(MPI_THREAD_MULTIPLE);
   for (int i = 0; i < THREADS; i++) MPI_Comm_dup(WORLD, &thread_comms[i]);
   for (int i = 0; i < THREADS; i++) pthread_create(&threads[i], NULL, work, &thread_comms[i]);
   for (int i = 0; i < THREADS; i++) pthread_join(threads[i], NULL);
-  print_expectations();
-  MPI_Finalize();
 }
 
 /* Stays in MPI without receiving, so that whatever is sent ahead piles up here. */
@@ -209,7 +230,9 @@ SCENARIO(spawned_job) {
   MPI_Comm_get_parent(&other);
   int is_child = other != MPI_COMM_NULL, data = is_child;
   CHECK(readlink("/proc/self/exe", program, sizeof program - 1) > 0);
-  if (!is_child) MPI_Comm_spawn(program, (char *[]){"spawned_job", NULL}, 1, MPI_INFO_NULL, 0, WORLD, &other, MPI_ERRCODES_IGNORE);
+  /* With CHILD_PRELOAD, the child has that in its LD_PRELOAD. */
+  char *words[] = {getenv("CHILD_PRELOAD") ? getenv("CHILD_PRELOAD") : "A=", program, "spawned_job", NULL};
+  if (!is_child) MPI_Comm_spawn("/usr/bin/env", words, 1, MPI_INFO_NULL, 0, WORLD, &other, MPI_ERRCODES_IGNORE);
   MPI_Intercomm_merge(other, is_child, &both);
   MPI_Allreduce(MPI_IN_PLACE, &data, 1, MPI_INT, MPI_SUM, both);
   CHECK(data == 1);

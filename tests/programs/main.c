@@ -8,19 +8,19 @@ int world_rank, world_size;
 static struct {
   const char *name;
   void (*run)(void);
-  int is_bare;
-} scenarios[64];
+  int thread_level;
+} scenarios[96];
 static int scenario_count;
 static _Atomic long expected[COLLECTIVES][2];
 
-void add(const char *name, void (*run)(void), int is_bare) {
+void add(const char *name, void (*run)(void), int thread_level) {
   scenarios[scenario_count].name = name;
   scenarios[scenario_count].run = run;
-  scenarios[scenario_count++].is_bare = is_bare;
+  scenarios[scenario_count++].thread_level = thread_level;
 }
 
 void fail(const char *file, int line, const char *what) {
-  fprintf(stderr, "rank %d: %s:%d: not true: %s\n", world_rank, file, line, what);
+  fprintf(stderr, "rank %d: %s:%d: not true: %s (seed %d)\n", world_rank, file, line, what, number_from_environment("SEED", 0));
   exit(1);
 }
 
@@ -77,8 +77,8 @@ int main(int argc, char **argv) {
     int s = 0;
     while (s < scenario_count && strcmp(scenarios[s].name, argv[i]) != 0) s++;
     CHECK(s < scenario_count);
-    if (scenarios[s].is_bare) return scenarios[s].run(), 0;
-    if (i == 1) start(MPI_THREAD_SINGLE);
+    if (scenarios[s].thread_level == BARE) return scenarios[s].run(), 0;
+    if (i == 1) start(scenarios[s].thread_level);
     scenarios[s].run();
   }
   print_expectations();

@@ -1,8 +1,28 @@
-/* Seeded random calls: communicator, collective, root, counts, nested datatypes and operation. */
+/* Seeded random programs. Each thread makes, splits and frees communicators, keeps nonblocking calls
+ * pending, sets attributes whose callbacks communicate, and in between makes random calls: collective,
+ * root, counts, nested datatypes and operation.
+ *
+ * SEED, STEPS and THREADS choose the program. With LARGEST, counts go up to about so many ints. */
+#include <pthread.h>
+
 #include "check.h"
 
+enum { GRAIN = 24, SLOTS = 5, MOST_THREADS = 4 };
+
+/* A communicator of the thread's. All ranks have one in each slot, though not the same. */
+typedef struct {
+  MPI_Comm comm, duplicate;
+  MPI_Request duplicating, summing;
+  int summand, sum;
+} Slot;
+
 /* All ranks draw alike from `shared`, and each for itself from `own`. */
-static uint64_t shared, own;
+typedef struct {
+  uint64_t shared, own;
+  MPI_Comm base;
+  Slot slots[SLOTS];
+  int key;
+} Program;
 
 static int draw(uint64_t *state, int below) {
   *state = *state * 6364136223846793005u + 1442695040888963407u;
@@ -27,33 +47,121 @@ static Layout draw_layout(uint64_t *state, int ints, int depth) {
   }
 }
 
-SCENARIO(random_calls) {
-  enum { GRAIN = 24 };
-  shared = number_from_environment("SEED", 1);
-  own = shared * 1000 + world_rank;
-  for (int turn = 0; turn < 15; turn++) {
-    MPI_Comm comm;
-    int colours = 1 + draw(&shared, 3) / 2;
-    MPI_Comm_split(WORLD, draw(&own, colours), draw(&own, 100), &comm);
-    for (int call = 0; call < 12; call++) {
-      long counts[world_size];
-      int scale = (int[]){2, 12, 250}[draw(&shared, 3)];
-      for (int rank = 0; rank < world_size; rank++) counts[rank] = draw(&shared, 4) ? GRAIN * draw(&shared, scale) : 0;
-      Trial t = trial(draw(&shared, COLLECTIVES), comm, counts);
-      t.root = draw(&shared, 1000) % size_of(comm);
-      t.in_place = draw(&shared, 2);
-      t.scattered = draw(&own, 2);
-      t.op = draw(&shared, 3);
-      if (gathers(t.collective)) {
-        t.send = draw_layout(&own, GRAIN, draw(&own, 4));
-        t.receive = draw_layout(&own, GRAIN, draw(&own, 4));
-      } else if (t.op == USER_SUM) {
-        t.receive = draw_layout(&shared, GRAIN, draw(&shared, 4));
-      }
-      run(t);
-      release(t.send);
-      release(t.receive);
-    }
-    MPI_Comm_free(&comm);
+/* A layout for an array of at most `ints`, whose elements may also run downwards or interleave. */
+static Layout draw_array(uint64_t *state, long ints) {
+  switch (draw(state, 8)) {
+    case 0: return descending(draw_layout(state, GRAIN, draw(state, 3)));
+    case 1: return interleaved(2 + draw(state, 3), ints + 64);
+    default: return draw_layout(state, GRAIN, draw(state, 4));
+  }
+}
+
+static void call(Program *program, MPI_Comm comm) {
+  uint64_t *shared = &program->shared, *own = &program->own;
+  long counts[world_size], total = 0;
+  int largest = number_from_environment("LARGEST", 6000) / GRAIN, scale = (int[]){2, 12, largest}[draw(shared, 3)];
+  for (int rank = 0; rank < world_size; rank++) counts[rank] = draw(shared, 4) ? GRAIN * draw(shared, scale) : 0;
+  for (int rank = 0; rank < world_size; rank++) total += counts[rank] + counts[0];
+  Trial t = trial(draw(shared, COLLECTIVES), comm, counts);
+  t.root = draw(shared, 1000) % size_of(comm);
+  t.in_place = draw(shared, 2);
+  t.scattered = draw(own, 2);
+  t.op = draw(shared, 3);
+  /* Under auto the MPI gets some of the calls, and its own collectives fail on many such types. */
+  int is_plain = getenv("PLAIN_TYPES") != NULL;
+  if (is_plain) {
+    t.in_place &= t.collective != REDUCE;
+    t.scattered &= size_of(comm) > 1;
+  } else if (gathers(t.collective)) {
+    t.send = draw_array(own, total);
+    t.receive = draw_array(own, total);
+    t.at_bottom = draw(own, 4) == 0;
+  } else if (t.op == USER_SUM) {
+    t.receive = draw_array(shared, total);
+  }
+  run(t);
+  release(t.send);
+  release(t.receive);
+}
+
+static int call_when_freed(MPI_Comm comm, int key, void *program, void *state) {
+  (void)key, (void)state;
+  call(program, comm);
+  return MPI_SUCCESS;
+}
+
+static void finish_pending(Slot *slot) {
+  MPI_Wait(&slot->duplicating, MPI_STATUS_IGNORE);
+  if (slot->summing == MPI_REQUEST_NULL) return;
+  MPI_Wait(&slot->summing, MPI_STATUS_IGNORE);
+  CHECK(slot->sum == slot->summand * size_of(slot->comm));
+}
+
+/* Puts `comm` in the place of the slot's communicator. */
+static void replace(Slot *slot, MPI_Comm comm) {
+  finish_pending(slot);
+  if (slot->duplicate != MPI_COMM_NULL && slot->duplicate != comm) MPI_Comm_free(&slot->duplicate);
+  if (slot->comm != MPI_COMM_NULL) MPI_Comm_free(&slot->comm);
+  *slot = (Slot){comm, MPI_COMM_NULL, MPI_REQUEST_NULL, MPI_REQUEST_NULL, 0, 0};
+}
+
+/* Open MPI makes communicators in one order for the whole process, so none may be pending meanwhile. */
+static void split(Program *program, Slot *slot, MPI_Comm parent) {
+  MPI_Comm comm;
+  for (int i = 0; i < SLOTS; i++) finish_pending(&program->slots[i]);
+  int colours = 1 + draw(&program->shared, 3) / 2;
+  MPI_Comm_split(parent, draw(&program->own, colours), draw(&program->own, 100), &comm);
+  replace(slot, comm);
+}
+
+static void step(Program *program, int makes_communicators) {
+  Slot *slot = &program->slots[draw(&program->shared, SLOTS)], *other = &program->slots[draw(&program->shared, SLOTS)];
+  int choice = draw(&program->shared, 20), is_set;
+  void *attribute;
+  if (choice < 2 && makes_communicators) {
+    split(program, slot, choice ? program->base : other->comm);
+  } else if (choice == 2 && makes_communicators && slot->duplicate == MPI_COMM_NULL) {
+    for (int i = 0; i < SLOTS; i++) finish_pending(&program->slots[i]);
+    MPI_Comm_idup(slot->comm, &slot->duplicate, &slot->duplicating);
+  } else if (choice == 3 && slot->duplicate != MPI_COMM_NULL) {
+    replace(slot, slot->duplicate);
+  } else if (choice == 4) {
+    finish_pending(slot);
+    slot->summand = draw(&program->shared, 1000);
+    MPI_Iallreduce(&slot->summand, &slot->sum, 1, MPI_INT, MPI_SUM, slot->comm, &slot->summing);
+  } else if (choice == 5) {
+    MPI_Comm_get_attr(slot->comm, program->key, &attribute, &is_set);
+    if (!is_set) MPI_Comm_set_attr(slot->comm, program->key, program);
+  } else {
+    call(program, choice == 6 ? program->base : slot->comm);
+  }
+}
+
+static Program programs[MOST_THREADS];
+
+static void *run_steps(void *argument) {
+  Program *program = argument;
+  /* The MPIs' own collectives can hang while several threads make communicators, so only one does. */
+  for (int steps = number_from_environment("STEPS", 200); steps > 0; steps--) step(program, program == programs);
+  for (int i = 0; i < SLOTS; i++) finish_pending(&program->slots[i]);
+  return NULL;
+}
+
+THREADED_SCENARIO(random_program) {
+  int count = number_from_environment("THREADS", 1);
+  pthread_t threads[MOST_THREADS];
+  for (Program *program = programs; program < programs + count; program++) {
+    program->shared = number_from_environment("SEED", 1) * MOST_THREADS + (program - programs);
+    program->own = program->shared * 1000 + world_rank;
+    MPI_Comm_dup(WORLD, &program->base);
+    MPI_Comm_create_keyval(MPI_COMM_NULL_COPY_FN, call_when_freed, &program->key, NULL);
+    for (int i = 0; i < SLOTS; i++) program->slots[i] = (Slot){MPI_COMM_NULL, MPI_COMM_NULL, MPI_REQUEST_NULL, MPI_REQUEST_NULL, 0, 0};
+    for (int i = 0; i < SLOTS; i++) split(program, &program->slots[i], program->base);
+  }
+  for (int i = 0; i < count; i++) pthread_create(&threads[i], NULL, run_steps, &programs[i]);
+  for (int i = 0; i < count; i++) pthread_join(threads[i], NULL);
+  for (Program *program = programs; program < programs + count; program++) {
+    for (int i = 0; i < SLOTS; i++) replace(&program->slots[i], MPI_COMM_NULL);
+    MPI_Comm_free(&program->base), MPI_Comm_free_keyval(&program->key);
   }
 }

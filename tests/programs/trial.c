@@ -16,7 +16,8 @@ static Array array(Layout layout, long elements) {
     if (i == 0 || layout.offset[i] < low) low = layout.offset[i];
     if (i == 0 || layout.offset[i] > high) high = layout.offset[i];
   }
-  Array made = {layout, NULL, NULL, GUARD - low, 2 * GUARD + high - low + 1 + elements * layout.extent};
+  long reach = elements * labs(layout.extent);
+  Array made = {layout, NULL, NULL, GUARD - low + (layout.extent < 0 ? reach : 0), 2 * GUARD + high - low + 1 + reach};
   made.memory = malloc(made.length * sizeof(int));
   made.wanted = malloc(made.length * sizeof(int));
   for (long i = 0; i < made.length; i++) made.memory[i] = made.wanted[i] = UNTOUCHED;
@@ -54,6 +55,18 @@ static long count_of(const Trial *t, int rank) {
   return t->collective == ALLREDUCE && rank != 0 ? 0 : t->counts[0];
 }
 
+/* Makes `*type` hold the address `*buffer`, and that MPI_BOTTOM. The caller frees the new type. */
+static void move_to_bottom(void **buffer, MPI_Datatype *type) {
+  MPI_Aint address, bound, extent;
+  MPI_Datatype placed;
+  MPI_Get_address(*buffer, &address);
+  MPI_Type_get_extent(*type, &bound, &extent);
+  MPI_Type_create_hindexed(1, (int[]){1}, &address, *type, &placed);
+  MPI_Type_create_resized(placed, 0, extent, type);
+  MPI_Type_commit(type), MPI_Type_free(&placed);
+  *buffer = MPI_BOTTOM;
+}
+
 static void gather(const Trial *t, int me, int p, const int *elements) {
   int first[p], end = 0, in_place = t->in_place || t->collective == BCAST;
   for (int i = 0; i < p; i++) {
@@ -72,10 +85,14 @@ static void gather(const Trial *t, int me, int p, const int *elements) {
   void *from = in_place ? MPI_IN_PLACE : send.memory + send.origin, *to = receive.memory + receive.origin;
   MPI_Datatype type = t->receive.type, send_type = in_place ? MPI_DATATYPE_NULL : t->send.type;
   if (in_place) sent = -1; /* to be ignored, like its type */
+  if (t->at_bottom) move_to_bottom(&to, &type);
+  if (t->at_bottom && !in_place) move_to_bottom(&from, &send_type);
   CHECK(MPI_SUCCESS ==
         (t->collective == BCAST       ? MPI_Bcast(to, elements[t->root], type, t->root, t->comm)
          : t->collective == ALLGATHER ? MPI_Allgather(from, sent, send_type, to, elements[0], type, t->comm)
                                       : MPI_Allgatherv(from, sent, send_type, to, elements, first, type, t->comm)));
+  if (t->at_bottom) MPI_Type_free(&type);
+  if (t->at_bottom && !in_place) MPI_Type_free(&send_type);
   check_and_free(send);
   check_and_free(receive);
 }
@@ -104,7 +121,8 @@ static void reduce(const Trial *t, int me, int p, const int *elements) {
 
   for (long i = 0; i < own; i++)
     receive.wanted[place(&receive, i)] = t->op == BUILT_IN_MAX ? value(p - 1, before + i) : sum_of_values(p, before + i);
-  for (long i = own; in_place && i < total; i++) /* the standard leaves these open */
+  /* The input behind the result stays as it was. The standard leaves that open, but mpi4py's tests do not. */
+  for (long i = own; in_place && i < total && getenv("PLAIN_TYPES"); i++)
     receive.wanted[place(&receive, i)] = receive.memory[place(&receive, i)];
   check_and_free(send);
   check_and_free(receive);

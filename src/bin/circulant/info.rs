@@ -4,8 +4,11 @@ use std::io::Write;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use circulant_mpi::internal::{BUILT_FOR, Collective, Settings, Source, Spec, TABLE};
+use circulant_mpi::internal::{
+    BUILT_FOR, Collective, Settings, Source, Spec, TABLE, detect_network,
+};
 use serde_json::json;
+use strum::VariantArray;
 
 use crate::options::Options;
 
@@ -27,10 +30,10 @@ struct Row {
 
 /// Every option, each followed by the collectives that have a value of their own.
 fn rows(settings: &Settings, flags: &Options) -> Vec<Row> {
-    let scopes = || [None].into_iter().chain(Collective::ALL.map(Some));
+    let scopes = || [None].into_iter().chain(Collective::VARIANTS.iter().copied().map(Some));
     let row = |spec: &'static Spec, collective: Option<Collective>| {
         let (name, (value, source)) =
-            (spec.variable(collective), settings.describe(spec.key, collective));
+            (spec.variable(collective), settings.describe(spec, collective));
         let shown = collective.is_none() || source == Source::CollectiveVariable;
         let source = match source {
             Source::Default => "default",
@@ -46,29 +49,37 @@ fn rows(settings: &Settings, flags: &Options) -> Vec<Row> {
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
-    arguments.options.export();
-    let (settings, problems) = Settings::from_environment();
-    let (rows, rules): (_, Vec<String>) =
-        (rows(&settings, &arguments.options), settings.rules().collect());
+    let mut problems = Vec::new();
+    let mut settings = arguments.options.settings(&mut problems);
+    let loaded = settings
+        .read_tuning_file()
+        .and_then(|text| text.map_or(Ok(()), |text| settings.add_rules(&text, &mut problems)));
+    problems.extend(loaded.clone().err());
+    let rows = rows(&settings, &arguments.options);
+    let rules: Vec<String> = settings.file.rules.iter().map(ToString::to_string).collect();
+    let (network, network_source) =
+        settings.network().unwrap_or_else(|| (detect_network(), "as this node says"));
     let library = crate::run::library().ok().map(|path| path.display().to_string());
     let version = env!("CARGO_PKG_VERSION");
     let mut out = std::io::stdout().lock();
     if arguments.json {
         let setting = |row: &Row| {
             json!({
-                "name": row.name, "value": row.value, "source": row.source, "default": row.spec.default,
-                "accepts": row.spec.accepts(), "meaning": row.spec.help,
+                "name": row.name, "value": row.value, "source": row.source, "default": (row.spec.default)(),
+                "accepts": (row.spec.accepts)(), "meaning": row.spec.help,
             })
         };
         let settings: Vec<_> = rows.iter().map(setting).collect();
         let info = json!({
             "version": 1, "library": version, "built_for": BUILT_FOR, "path": library,
+            "network": network.to_string(), "network_source": network_source,
             "settings": settings, "rules": rules, "warnings": problems,
         });
         writeln!(out, "{info:#}")?;
     } else {
         writeln!(out, "circulant-mpi {version}, built for {BUILT_FOR}")?;
-        writeln!(out, "library: {}\n", library.as_deref().unwrap_or("not found"))?;
+        writeln!(out, "library: {}", library.as_deref().unwrap_or("not found"))?;
+        writeln!(out, "network ({network_source}): {}\n", network.describe())?;
         for Row { spec, name, value, source } in &rows {
             writeln!(out, "{name}={value}  ({source})")?;
             if *name == spec.variable(None) {
@@ -81,5 +92,5 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
         }
     }
     problems.iter().for_each(|problem| eprintln!("circulant: warning: {problem}"));
-    Ok(ExitCode::SUCCESS)
+    Ok(if loaded.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }

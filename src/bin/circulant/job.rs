@@ -1,10 +1,13 @@
 //! The MPI job that `bench` and `tune` run as, and its clock.
 
+use std::ffi::{CStr, c_int};
 use std::ptr::null_mut;
 
-use anyhow::{Result, anyhow, ensure};
-use circulant_mpi::internal::{BUILT_FOR, Comm, bind, now};
+use anyhow::{Context, Result, ensure};
+use circulant_mpi::internal::{Comm, MPI_Init, Overview, current_mpi, now, overview};
 use indicatif::{ProgressBar, ProgressStyle};
+
+use crate::loading::MpiLibrary;
 
 /// `MPI_COMM_WORLD`, between `MPI_Init` and `MPI_Finalize`.
 pub struct Job {
@@ -13,51 +16,49 @@ pub struct Job {
     pub ranks: usize,
 }
 
-/// Words for an error code of the library's wrappers.
-fn failed(error: impl std::fmt::Debug) -> anyhow::Error {
-    anyhow!("an MPI call failed: {error:?}")
+/// The MPI's own function `name`.
+///
+/// # Safety
+/// `Function` is the type of a pointer to it.
+pub unsafe fn native<Function>(name: &CStr) -> Result<Function> {
+    let symbol =
+        current_mpi().scope.find(name).with_context(|| format!("the MPI has no {name:?}"))?;
+    // SAFETY: by the contract.
+    Ok(unsafe { std::mem::transmute_copy(&symbol) })
 }
 
 impl Job {
     /// Runs `work` as an MPI job. After an error the job is left to the launcher to end, since
     /// the other ranks may be anywhere.
-    pub fn run<T>(work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+    pub fn run<T>(library: &MpiLibrary, work: impl FnOnce(&Self) -> Result<T>) -> Result<T> {
+        crate::run::shed_preload()?;
+        library.load()?;
         // The library is linked into this program, so this is its `MPI_Init`, as under the preload.
         // SAFETY: it takes null pointers.
-        ensure!(unsafe { mpi_sys::MPI_Init(null_mut(), null_mut()) } == 0, "MPI_Init failed");
-        ensure!(bind(), "this is not the MPI that circulant was built for, {BUILT_FOR}");
+        ensure!(unsafe { MPI_Init(null_mut(), null_mut()) } == 0, "MPI_Init failed");
+        overview().context("the library cannot work with this MPI")?;
         let world = Comm::world();
-        let result = work(&Self {
-            world,
-            rank: world.rank().map_err(failed)?,
-            ranks: world.size().map_err(failed)?,
-        })?;
-        // SAFETY: nothing uses MPI afterwards.
-        unsafe { mpi_sys::MPI_Finalize() };
+        let result = work(&Self { world, rank: world.rank()?, ranks: world.size()? })?;
+        // SAFETY: that is its signature, and nothing uses MPI afterwards.
+        unsafe { native::<unsafe extern "C" fn() -> c_int>(c"PMPI_Finalize")?() };
         Ok(result)
     }
 
-    /// The largest `value` of any rank. Collective.
-    pub fn max(&self, value: f64) -> Result<f64> {
-        Ok(self.world.max([value]).map_err(failed)?[0])
-    }
-
-    /// Whether `flag` is set on any rank. Collective.
-    pub fn any(&self, flag: bool) -> Result<bool> {
-        Ok(self.max(flag.into())? > 0.0)
+    /// What the library knows about the job.
+    pub fn overview(&self) -> Result<Overview> {
+        overview().context("the library has not started")
     }
 
     /// Seconds since `start`, the same on all ranks. Collective.
     pub fn since(&self, start: f64) -> Result<f64> {
-        self.max(now() - start)
+        Ok(self.world.max([now() - start])?[0])
     }
 
     /// What `work` gives, and the seconds that it takes its slowest rank after a barrier. Collective.
-    pub fn time<T>(&self, work: impl FnOnce() -> T) -> Result<(T, f64)> {
-        // SAFETY: the communicator is live.
-        unsafe { mpi_sys::PMPI_Barrier(self.world.raw()) };
+    pub fn time<T>(&self, work: impl FnOnce() -> Result<T>) -> Result<(T, f64)> {
+        self.world.barrier()?;
         let start = now();
-        Ok((work(), self.since(start)?))
+        Ok((work()?, self.since(start)?))
     }
 
     /// A progress bar of `steps`, which only rank 0 shows, and only on a terminal.
@@ -69,8 +70,9 @@ impl Job {
     }
 }
 
-/// The middle one of `samples`, of which there is at least one.
-pub fn median(samples: &mut [f64]) -> f64 {
-    samples.sort_by(f64::total_cmp);
-    f64::midpoint(samples[(samples.len() - 1) / 2], samples[samples.len() / 2])
+/// What to tell a user whose job has one rank.
+pub fn launcher_hint(command: &str) -> String {
+    format!(
+        "one rank has nobody to talk to. Start it under your launcher, as in: mpirun -n 64 circulant {command}"
+    )
 }

@@ -14,6 +14,7 @@ fn family(library: &str) -> Option<Family> {
             Some(Family::OpenMpi)
         }
         ("libmpi", "12") | ("libmpich" | "libmpichfort" | "libmpifort", _) => Some(Family::Mpich),
+        ("libmpi_abi", _) => Some(Family::Standard),
         _ => None,
     }
 }
@@ -28,16 +29,21 @@ pub fn check(program: &Path) -> Result<()> {
             program.display()
         );
     }
+    // What the program itself needs comes first: a library for the standard ABI may bring in its vendor's.
     let linked = tree
         .needed
         .iter()
         .chain(tree.libraries.keys())
         .find_map(|name| Some((name, family(name)?)));
-    if let Some((library, family)) = linked.filter(|&(_, family)| family != Family::BUILT) {
-        let family = if family == Family::OpenMpi { "Open MPI" } else { "MPICH" };
+    if let Some((library, family)) = linked.filter(|(_, family)| !family.is_served()) {
+        let family = match family {
+            Family::OpenMpi => "the Open MPI family",
+            Family::Standard => "the standard ABI",
+            _ => "the MPICH family",
+        };
         bail!(
-            "{} is linked to {library}, of the {family} family, but this circulant was built for \
-             {BUILT_FOR}, whose handles differ. Install one with MPICC set to the program's mpicc.",
+            "{} is linked to {library}, of {family}, but this circulant was built for {BUILT_FOR}, whose handles \
+             differ. Use the universal archive, or install one with MPICC set to the program's compiler wrapper.",
             program.display()
         );
     }

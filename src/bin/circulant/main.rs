@@ -4,9 +4,11 @@ mod bench;
 mod info;
 pub(crate) mod job;
 pub(crate) mod linkage;
+pub(crate) mod loading;
 pub(crate) mod options;
 pub(crate) mod run;
 mod schedule;
+pub(crate) mod selection;
 mod tune;
 pub(crate) mod workload;
 
@@ -30,6 +32,7 @@ const AFTER_HELP: &str = "\
 Examples:
   mpirun -n 64 circulant run --compare ./app input   what would this job gain?
   mpirun -n 64 circulant run ./app input             gain it
+  mpirun -n 64 circulant run --learn job.toml ./app  find the best settings for its calls
   mpirun -n 64 circulant bench --plot speedup.svg
   mpirun -n 64 circulant tune -o cluster.toml
 
@@ -44,7 +47,7 @@ enum Command {
     Bench(bench::Arguments),
     /// Find the best settings for this allocation, and write a tuning file (under a launcher)
     Tune(tune::Arguments),
-    /// Show the version, the MPI that this was built for, and every setting
+    /// Show the version, the MPIs that this serves, the network, and every setting
     Info(info::Arguments),
     /// Print or verify broadcast schedules
     Schedule(schedule::Arguments),
@@ -75,7 +78,10 @@ pub(crate) fn execute(words: impl Iterator<Item = OsString>) -> ExitCode {
             let (code, error) = run::run(&arguments);
             return fail(code, &format!("circulant: {error:#}"));
         }
-        Command::Bench(arguments) => bench::run(&arguments),
+        Command::Bench(arguments) => match bench::misuse(&arguments) {
+            Some(misuse) => return fail(2, &format!("circulant: {misuse}")),
+            None => bench::run(&arguments),
+        },
         Command::Tune(arguments) => tune::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Schedule(arguments) => schedule::run(&arguments),

@@ -1,6 +1,6 @@
 //! A flag for each option of the library's table.
 
-use circulant_mpi::internal::{Collective, Key, Spec, TABLE};
+use circulant_mpi::internal::{Collective, Named, Settings, Spec, TABLE, Variables};
 use clap::{Arg, ArgAction, ArgMatches, Args, Command, FromArgMatches};
 
 /// The variables that the flags stand for.
@@ -15,10 +15,21 @@ impl Options {
             unsafe { std::env::set_var(name, value) };
         }
     }
+
+    /// The settings that they make with the environment, and in `problems` a line for each wrong one.
+    pub fn settings(&self, problems: &mut Vec<String>) -> Settings {
+        let mut variables = Variables::from_environment();
+        variables.0.extend(self.0.iter().cloned());
+        variables.parse(problems)
+    }
 }
 
 fn checked(spec: &Spec, value: &str) -> Result<String, String> {
-    if spec.takes(value) { Ok(value.into()) } else { Err(format!("it accepts {}", spec.accepts())) }
+    if spec.takes(value) {
+        Ok(value.into())
+    } else {
+        Err(format!("it accepts {}", (spec.accepts)()))
+    }
 }
 
 /// A variable and its value from `bcast.window=8`.
@@ -26,10 +37,10 @@ fn assignment(text: &str) -> Result<(String, String), String> {
     let form = "the form is COLLECTIVE.OPTION=VALUE, as in bcast.window=8";
     let (name, value) = text.split_once('=').ok_or(form)?;
     let (collective, option) = name.split_once('.').ok_or(form)?;
-    let collective: Collective =
-        collective.parse().map_err(|all| format!("the collective is {all}"))?;
-    let specs = || TABLE.iter().filter(|spec| spec.is_per_collective());
-    let spec = specs().find(|spec| spec.name.eq_ignore_ascii_case(&option.replace('-', "_")));
+    let collective =
+        Collective::parse(collective).map_err(|all| format!("the collective is {all}"))?;
+    let specs = || TABLE.iter().filter(|spec| spec.is_per_collective);
+    let spec = Spec::named(option).filter(|spec| spec.is_per_collective);
     let spec = spec.ok_or_else(|| {
         format!("the option is one of {}", specs().map(flag).collect::<Vec<_>>().join(", "))
     })?;
@@ -37,7 +48,7 @@ fn assignment(text: &str) -> Result<(String, String), String> {
 }
 
 fn flag(spec: &Spec) -> String {
-    spec.name.to_lowercase().replace('_', "-")
+    spec.name.replace('_', "-")
 }
 
 impl Args for Options {
@@ -45,19 +56,21 @@ impl Args for Options {
         let option = |spec: &'static Spec| {
             let arg =
                 Arg::new(spec.name).long(flag(spec)).value_parser(|text: &str| checked(spec, text));
-            if spec.is_switch() || spec.key == Key::Report {
-                let value = if spec.is_switch() { "0|1" } else { "FILE.json" };
+            let default = (spec.default)();
+            // What is off by default is switched on by its bare flag.
+            if default == "0" {
+                let value = if spec.takes("a.json") { "FILE.json" } else { "0|1" };
                 arg.help(spec.help)
                     .value_name(value)
                     .num_args(0..=1)
                     .require_equals(true)
                     .default_missing_value("1")
             } else {
-                let default = if spec.default.is_empty() { "none" } else { spec.default };
+                let default = if default.is_empty() { "none" } else { &default };
                 arg.value_name("VALUE").help(format!(
                     "{} [{}; default: {default}]",
                     spec.help,
-                    spec.accepts()
+                    (spec.accepts)()
                 ))
             }
         };

@@ -5,11 +5,11 @@ use std::ops::RangeInclusive;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result, ensure};
-use circulant_mpi::internal::{Direction, Team, parse_range};
+use circulant_mpi::internal::{Broadcast, Direction, parse_range};
 use circulant_mpi::schedule::{Schedule, Skips, check, check_processor};
 use indicatif::ProgressBar;
 use rayon::prelude::*;
-use serde_json::json;
+use serde_json::{Value, json};
 
 /// Up to here, all of a graph's schedules are held in memory at once.
 const MOST_IN_MEMORY: usize = 1 << 22;
@@ -65,22 +65,32 @@ pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     Ok(code)
 }
 
+/// Writes the object `head` with one more key, whose `items` are never all in memory.
+fn stream(
+    head: &Value,
+    key: &str,
+    items: impl Iterator<Item = Value>,
+    out: &mut impl Write,
+) -> Result<()> {
+    write!(out, "{},\"{key}\":[", head.to_string().trim_end_matches('}'))?;
+    for (index, item) in items.enumerate() {
+        write!(out, "{}{item}", if index == 0 { "" } else { "," })?;
+    }
+    Ok(writeln!(out, "]}}")?)
+}
+
 fn table(skips: &Skips, json: bool, out: &mut impl Write) -> Result<()> {
     let (p, q) = (skips.p(), skips.q());
+    if json {
+        let column = |s: Schedule| json!({"baseblock": s.baseblock(), "receive": s.receive(), "send": s.send()});
+        let head = json!({"version": 1, "p": p, "q": q, "skips": skips.as_slice()});
+        return stream(&head, "processors", (0..p).map(|r| column(Schedule::new(skips, r))), out);
+    }
     ensure!(
         p <= MOST_IN_MEMORY,
-        "a table has at most {MOST_IN_MEMORY} columns; choose one with --rank"
+        "a table has at most {MOST_IN_MEMORY} columns; choose one with --rank, or use --json"
     );
     let all: Vec<Schedule> = (0..p).map(|r| Schedule::new(skips, r)).collect();
-    if json {
-        let column = |s: &Schedule| json!({"baseblock": s.baseblock(), "receive": s.receive(), "send": s.send()});
-        let all: Vec<_> = all.iter().map(column).collect();
-        return Ok(writeln!(
-            out,
-            "{}",
-            json!({"version": 1, "p": p, "q": q, "skips": skips.as_slice(), "processors": all})
-        )?);
-    }
     let width = (p - 1).to_string().len().max(format!("-{q}").len()) + 1;
     let label_width = format!("recvblock[{}]:", q.saturating_sub(1)).len();
     let mut row = |label: &str, cell: &dyn Fn(usize) -> String| {
@@ -99,22 +109,21 @@ fn table(skips: &Skips, json: bool, out: &mut impl Write) -> Result<()> {
 fn rounds(skips: &Skips, rank: usize, arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let (p, root, n) = (skips.p(), arguments.root, arguments.blocks as usize);
     ensure!(rank < p && root < p, "--rank and --root must be below P, which is {p}");
-    let team = Team::new(skips.clone());
-    let r = team.count_from(root, rank);
-    let broadcast = team.broadcast(n, [r].into_iter());
-    let rounds = (0..).map_while(|i| broadcast.round(i)).map(|round| {
-        [Direction::Receive, Direction::Send]
-            .map(|way| Some((round.block(way, r)?, round.peer(way, rank))))
-    });
+    let broadcast = Broadcast::new(skips, root, rank, n);
+    let rounds = (0..broadcast.rounds())
+        .map(|i| [Direction::Receive, Direction::Send].map(|way| broadcast.transfer(i, way)));
     if arguments.json {
         let transfer = |transfer: Option<(usize, usize)>| {
             transfer.map(|(block, peer)| json!({"block": block, "peer": peer}))
         };
-        let rounds: Vec<_> = rounds
-            .map(|[receive, send]| json!({"receive": transfer(receive), "send": transfer(send)}))
-            .collect();
-        let all = json!({"version": 1, "p": p, "rank": rank, "root": root, "blocks": n, "rounds": rounds});
-        return Ok(writeln!(out, "{all}")?);
+        let rounds = rounds
+            .map(|[receive, send]| json!({"receive": transfer(receive), "send": transfer(send)}));
+        return stream(
+            &json!({"version": 1, "p": p, "rank": rank, "root": root, "blocks": n}),
+            "rounds",
+            rounds,
+            out,
+        );
     }
     writeln!(out, "round  {:24}sends", "receives")?;
     for (i, [receive, send]) in rounds.enumerate() {

@@ -1,103 +1,35 @@
 //! The calls that `bench` and `tune` time: `MPI_INT`s, summed or moved, with known results.
 
-use std::ffi::{c_int, c_void};
-use std::fmt;
+use std::ffi::{CString, c_int, c_void};
+use std::hint::black_box;
+use std::ops::Range;
 
 use anyhow::{Context, Result};
 use circulant_mpi::internal::{
-    Address, Call, Choice, Collective, Counts, Datatype, Numbers, Op, Pattern, Reason, Shape,
-    Tuning, decide, format_size, parse_size, run_as,
+    self as library, Address, Arguments, Call, Choice, Collective, Contribution, Counts, Datatype,
+    Language, Layer, Numbers, Op, Pattern, Problem, Reason, Step, follow,
 };
 
-use crate::job::Job;
-
-/// Which calls to measure.
-#[derive(clap::Args)]
-pub struct Selection {
-    /// The collectives, between commas [default: all seven]
-    #[arg(long, short, value_delimiter = ',', value_name = "NAME")]
-    collectives: Vec<Collective>,
-    /// The counts of Allgatherv and Reduce_scatter: regular (m/p each), irregular ((i mod 3)·m/p),
-    /// or degenerate (all on one rank) [default: all three]
-    #[arg(long, value_delimiter = ',', value_name = "PATTERN")]
-    counts: Vec<Pattern>,
-    /// The bytes m of the whole vector: sizes between commas, or A..B for every fourfold
-    #[arg(long, short, value_name = "SIZES", default_value = "64K..16M", value_parser = sizes)]
-    pub sizes: Sizes,
-}
-
-#[derive(Clone)]
-pub struct Sizes(pub Vec<usize>);
-
-fn sizes(text: &str) -> Result<Sizes, String> {
-    let size = |text: &str| {
-        let limits = size_of::<c_int>()..=1 << 30;
-        parse_size(text)
-            .filter(|size| limits.contains(size))
-            .ok_or(format!("{text:?} is not a size from 4 to 1G"))
-    };
-    let mut all = Vec::new();
-    for item in text.split(',') {
-        let (first, last) = item.split_once("..").unwrap_or((item, item));
-        let (first, last) = (size(first)?, size(last)?);
-        if first > last {
-            return Err(format!("{item:?} is an empty range"));
-        }
-        all.extend(
-            std::iter::successors(Some(first), |size| Some(size * 4))
-                .take_while(|&size| size < last),
-        );
-        all.push(last);
-    }
-    all.sort_unstable();
-    all.dedup();
-    Ok(Sizes(all))
-}
-
-impl Selection {
-    pub fn cases(&self) -> Vec<Case> {
-        let collectives =
-            if self.collectives.is_empty() { &Collective::ALL[..] } else { &self.collectives };
-        let patterns = if self.counts.is_empty() { &Pattern::ALL[..] } else { &self.counts };
-        let cases = |&collective: &Collective| match collective.has_counts() {
-            true => {
-                patterns.iter().map(|&counts| Case { collective, counts: Some(counts) }).collect()
-            }
-            false => vec![Case { collective, counts: None }],
-        };
-        collectives.iter().flat_map(cases).collect()
-    }
-}
-
-/// A collective, with a pattern if it takes counts.
-#[derive(Clone, Copy, PartialEq)]
-pub struct Case {
-    pub collective: Collective,
-    pub counts: Option<Pattern>,
-}
-
-impl fmt::Display for Case {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}", self.collective.function())?;
-        self.counts.map_or(Ok(()), |counts| write!(f, ", {}", counts.name()))
-    }
-}
+use crate::job::{Job, native};
+use crate::selection::Case;
 
 /// Who runs a call.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Way {
+pub enum Way<'a> {
     /// The MPI, called directly.
     Native,
     /// The library's exported function, as an unmodified program would call it.
     Preloaded,
-    /// The library, with these settings.
-    As(Tuning),
+    /// The library, with these values in place of a tuning rule's.
+    As(&'a Layer),
 }
 
 /// One rank's buffers for a case at one size. The root is rank 0.
 pub struct Workload<'a> {
     job: &'a Job,
     pub case: Case,
+    /// The MPI's function.
+    native: *mut c_void,
     counts: Vec<c_int>,
     displacements: Vec<c_int>,
     total: usize,
@@ -108,6 +40,15 @@ pub struct Workload<'a> {
 /// What `rank` contributes at `index` of the whole vector. Small enough to sum on any job.
 fn value(rank: usize, index: usize) -> c_int {
     c_int::try_from(1 + rank * 37 % 101 + index % 1009).unwrap_or_default()
+}
+
+/// `function`, or else the function of the same type at `address`.
+///
+/// # Safety
+/// `Function` is the type of a pointer to that function.
+unsafe fn or_native<Function>(function: Function, address: Option<*mut c_void>) -> Function {
+    // SAFETY: by the contract.
+    address.map_or(function, |address| unsafe { std::mem::transmute_copy(&address) })
 }
 
 impl<'a> Workload<'a> {
@@ -124,12 +65,22 @@ impl<'a> Workload<'a> {
         let total: usize = (0..p).map(count).sum();
         let counts =
             (0..p).map(|rank| count(rank).try_into()).collect::<Result<Vec<c_int>, _>>()?;
-        let displacements: Vec<c_int> = counts
+        let displacements = counts
             .iter()
             .scan(0, |next, count| Some(std::mem::replace(next, *next + count)))
             .collect();
-        let mut workload =
-            Self { job, case, counts, displacements, total, send: Vec::new(), receive: Vec::new() };
+        // SAFETY: any function's address is a pointer.
+        let native = unsafe { native(&CString::new(format!("P{}", case.collective.function()))?)? };
+        let mut workload = Self {
+            job,
+            case,
+            native,
+            counts,
+            displacements,
+            total,
+            send: Vec::new(),
+            receive: Vec::new(),
+        };
         let sent = match case.collective {
             Collective::Bcast => 0..0,
             reduction if reduction.is_reduction() => 0..total,
@@ -140,13 +91,13 @@ impl<'a> Workload<'a> {
         Ok(workload)
     }
 
-    fn share(&self, rank: usize) -> std::ops::Range<usize> {
+    fn share(&self, rank: usize) -> Range<usize> {
         let first = self.displacements[rank].unsigned_abs() as usize;
         first..first + self.counts[rank].unsigned_abs() as usize
     }
 
     /// The part of the whole vector that this rank ends up with.
-    fn received(&self) -> std::ops::Range<usize> {
+    fn received(&self) -> Range<usize> {
         match self.case.collective {
             Collective::Reduce | Collective::ReduceScatter | Collective::ReduceScatterBlock => {
                 self.share(self.job.rank)
@@ -155,15 +106,10 @@ impl<'a> Workload<'a> {
         }
     }
 
-    /// The bytes of the whole vector.
-    pub fn bytes(&self) -> usize {
-        self.total * size_of::<c_int>()
-    }
-
-    /// The pattern that the library sees in the counts, which on few ranks is not the one meant.
-    pub fn pattern(&self) -> Pattern {
-        let largest = (0..self.job.ranks).map(|rank| self.share(rank).len()).max().unwrap_or(0);
-        Pattern::of(self.total, largest, self.job.ranks)
+    /// The call as the library sees it.
+    pub fn problem(&mut self) -> Result<Problem> {
+        library::problem(&self.describe())
+            .with_context(|| format!("the library cannot take {}", self.case))
     }
 
     /// Times one call on a wiped result buffer, and says whether all ranks' results are right.
@@ -184,100 +130,91 @@ impl<'a> Workload<'a> {
             (0..p)
                 .all(|rank| self.share(rank).all(|index| self.receive[index] == value(rank, index)))
         };
-        Ok((seconds, !self.job.any(!is_right)?))
+        Ok((seconds, !self.job.world.any(!is_right)?))
     }
 
     /// The seconds a call, of `calls` in a row. Errors are fatal on `MPI_COMM_WORLD`.
     pub fn time(&mut self, way: Way, calls: u32) -> Result<f64> {
         let (job, call) = (self.job, self.describe());
-        let seconds = job.time(|| {
+        let ((), seconds) = job.time(|| {
             for _ in 0..calls {
                 match way {
-                    Way::As(tuning) => run_as(&call, tuning, || self.call(Way::Native)),
-                    _ => self.call(way),
-                };
+                    Way::As(values) if follow(&call, Some(values.clone()), Step::Run)?.is_ok() => {}
+                    Way::Preloaded => self.call(None),
+                    _ => self.call(Some(self.native)),
+                }
             }
-        });
-        Ok(seconds?.1 / f64::from(calls))
+            Ok(())
+        })?;
+        Ok(seconds / f64::from(calls))
     }
 
-    /// What `tuning`, or else the job's settings, make of the call. Collective.
-    pub fn decision(
-        &mut self,
-        tuning: Option<Tuning>,
-    ) -> Result<(Result<Choice, Reason>, Tuning, Shape)> {
-        decide(&self.describe(), tuning).with_context(|| {
-            format!("the library cannot take {} of {}", self.case, format_size(self.bytes()))
-        })
+    /// What becomes of the call in `way`. Collective.
+    pub fn decision(&mut self, way: Way) -> Result<Result<Choice, Reason>> {
+        match way {
+            Way::Native => Ok(Err(Reason::Setting)),
+            Way::Preloaded => Ok(follow(&self.describe(), None, Step::Decide)?),
+            Way::As(values) => Ok(follow(&self.describe(), Some(values.clone()), Step::Decide)?),
+        }
     }
 
-    fn buffers(&mut self) -> (*mut c_void, *mut c_void, c_int, c_int) {
-        (
-            self.send.as_mut_ptr().cast(),
-            self.receive.as_mut_ptr().cast(),
-            self.counts[self.job.rank],
-            self.counts[0],
-        )
-    }
-
-    fn call(&mut self, way: Way) -> c_int {
-        let (send, receive, own, first) = self.buffers();
+    /// Calls the MPI's function at `native`, or else the library's.
+    fn call(&mut self, native: Option<*mut c_void>) {
+        let (send, receive) = (self.send.as_mut_ptr().cast(), self.receive.as_mut_ptr().cast());
+        let (own, whole) = (self.counts[self.job.rank], self.counts[0]);
         let (counts, displacements) = (self.counts.as_ptr(), self.displacements.as_ptr());
-        let (int, sum, world) = (Datatype::int().raw(), Op::sum().raw(), self.job.world.raw());
-        macro_rules! either {
-            ($ours:ident $native:ident ($($argument:expr),*)) => {{
-                let function = if way == Way::Native { mpi_sys::$native } else { mpi_sys::$ours };
-                // SAFETY: `new` sized the buffers and arrays for this collective.
-                unsafe { std::hint::black_box(function)($($argument,)* world) }
+        let (int, sum, world) =
+            (Datatype::int().0.word(), Op::sum().0.word(), self.job.world.0.word());
+        macro_rules! call {
+            ($function:ident($($argument:expr),*)) => {{
+                let ours: unsafe extern "C-unwind" fn($(call!(@any $argument),)* usize) -> c_int = library::$function;
+                // SAFETY: `new` looked up the same function, and sized the buffers and arrays for it.
+                unsafe { black_box(or_native(ours, native))($($argument,)* world) }
             }};
+            (@any $argument:expr) => { _ };
         }
         match self.case.collective {
-            Collective::Bcast => either!(MPI_Bcast PMPI_Bcast(receive, first, int, 0)),
-            Collective::Reduce => {
-                either!(MPI_Reduce PMPI_Reduce(send, receive, first, int, sum, 0))
-            }
-            Collective::Allreduce => {
-                either!(MPI_Allreduce PMPI_Allreduce(send, receive, first, int, sum))
-            }
-            Collective::Allgather => {
-                either!(MPI_Allgather PMPI_Allgather(send, own, int, receive, own, int))
-            }
+            Collective::Bcast => call!(MPI_Bcast(receive, whole, int, 0)),
+            Collective::Reduce => call!(MPI_Reduce(send, receive, whole, int, sum, 0)),
+            Collective::Allreduce => call!(MPI_Allreduce(send, receive, whole, int, sum)),
+            Collective::Allgather => call!(MPI_Allgather(send, own, int, receive, own, int)),
             Collective::Allgatherv => {
-                either!(MPI_Allgatherv PMPI_Allgatherv(send, own, int, receive, counts, displacements, int))
+                call!(MPI_Allgatherv(send, own, int, receive, counts, displacements, int))
             }
             Collective::ReduceScatterBlock => {
-                either!(MPI_Reduce_scatter_block PMPI_Reduce_scatter_block(send, receive, own, int, sum))
+                call!(MPI_Reduce_scatter_block(send, receive, own, int, sum))
             }
-            Collective::ReduceScatter => {
-                either!(MPI_Reduce_scatter PMPI_Reduce_scatter(send, receive, counts, int, sum))
-            }
-        }
+            Collective::ReduceScatter => call!(MPI_Reduce_scatter(send, receive, counts, int, sum)),
+        };
     }
 
     /// The same call, as the library's exported functions describe it.
     fn describe(&mut self) -> Call {
-        let (send, receive, own, first) = self.buffers();
-        let (collective, int, world) = (self.case.collective, Datatype::int(), self.job.world);
+        let (send, receive) =
+            (Address(self.send.as_mut_ptr().cast()), Address(self.receive.as_mut_ptr().cast()));
+        let (own, whole) = (self.counts[self.job.rank].into(), self.counts[0].into());
+        let (collective, datatype, listed) =
+            (self.case.collective, Datatype::int(), Numbers::Ints(self.counts.as_ptr()));
         let counts = match collective {
-            Collective::Bcast | Collective::Reduce => {
-                Counts::Rooted { root: 0, count: first.into() }
+            Collective::Bcast | Collective::Reduce => Counts::Rooted { root: 0, count: whole },
+            Collective::Allreduce => Counts::Total(whole),
+            Collective::Allgather | Collective::ReduceScatterBlock => Counts::Each(own),
+            Collective::Allgatherv => {
+                Counts::Listed(listed, Some(Numbers::Ints(self.displacements.as_ptr())))
             }
-            Collective::Allreduce => Counts::Total(first.into()),
-            Collective::Allgather | Collective::ReduceScatterBlock => Counts::Each(own.into()),
-            Collective::Allgatherv | Collective::ReduceScatter => {
-                Counts::Listed(Numbers::Ints(self.counts.as_ptr()), None)
-            }
+            Collective::ReduceScatter => Counts::Listed(listed, None),
         };
-        let (send, vector) = (Address::new(send), (Address::new(receive), counts, int));
+        let send = match collective {
+            Collective::Bcast => Contribution::Implied,
+            reduction if reduction.is_reduction() => Contribution::Operand(send, Op::sum()),
+            _ => Contribution::Own(send, own, datatype),
+        };
         // SAFETY: `new` sized the buffers and arrays for this collective, and they never move.
         unsafe {
-            match collective {
-                Collective::Bcast => Call::gathering(collective, None, vector, world),
-                _ if collective.is_reduction() => {
-                    Call::reducing(collective, send, vector, Op::sum(), world)
-                }
-                _ => Call::gathering(collective, Some((send, own.into(), int)), vector, world),
-            }
+            Call::new(
+                Arguments { collective, send, receive, counts, datatype, comm: self.job.world },
+                Language::C,
+            )
         }
     }
 }

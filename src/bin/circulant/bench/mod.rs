@@ -3,17 +3,21 @@
 mod plot;
 mod results;
 
-use std::io::Write;
+use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use circulant_mpi::internal::{Collective, Shape, cache_bytes, format_size, now};
+use circulant_mpi::internal::{
+    Collective, check_writable, format_size, median, now, parse_rate, replace_file,
+};
 
-use crate::job::{Job, median};
+use crate::job::{Job, launcher_hint};
+use crate::loading::MpiLibrary;
 use crate::options::Options;
-use crate::workload::{Case, Selection, Way, Workload};
-use results::Measurement;
+use crate::selection::{Case, Selection};
+use crate::workload::{Way, Workload};
+use results::{Measurement, Setup};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -23,9 +27,9 @@ pub struct Arguments {
     /// in half a second, 3 to 201]
     #[arg(long, short, value_name = "N")]
     iterations: Option<u32>,
-    /// The rate of a node's link in Mbit/s, to show times as multiples of wire time
-    #[arg(long, value_name = "MBIT", value_parser = clap::value_parser!(u32).range(1..))]
-    link_rate: Option<u32>,
+    /// The rate of a node's link, in Mbit/s or as in 100G, to show times as multiples of wire time
+    #[arg(long, value_name = "RATE", value_parser = rate)]
+    link_rate: Option<f64>,
     /// Draw the speed-up over size
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
@@ -36,43 +40,86 @@ pub struct Arguments {
     #[arg(long)]
     json: bool,
     #[command(flatten)]
+    library: MpiLibrary,
+    #[command(flatten)]
     options: Options,
+}
+
+fn rate(text: &str) -> Result<f64, String> {
+    parse_rate(text, Some(1e6))
+        .ok_or("it is bits a second, as in 100G, or a number of Mbit/s".into())
+}
+
+/// What is wrong with `arguments`, as far as that shows before the job starts.
+pub fn misuse(arguments: &Arguments) -> Option<String> {
+    let options = arguments.options.settings(&mut Vec::new()).job();
+    if options.compare || options.learn.is_some() {
+        return Some("bench compares by itself, and with --compare or --learn would time both ways as ours; leave them out".into());
+    }
+    let ending = arguments.plot.as_ref()?.extension()?.to_string_lossy().to_lowercase();
+    let is_other_format =
+        ["png", "jpg", "jpeg", "gif", "pdf", "eps", "ps", "bmp", "tif", "tiff", "webp"]
+            .contains(&&*ending);
+    is_other_format
+        .then(|| format!("--plot draws SVG, not .{ending}; give it a name that ends in .svg"))
+}
+
+/// Prints a line, and says whether anybody is still reading.
+fn print(line: &str) -> Result<bool> {
+    match writeln!(std::io::stdout(), "{line}") {
+        Err(closed) if closed.kind() == ErrorKind::BrokenPipe => Ok(false),
+        outcome => Ok(outcome.map(|()| true)?),
+    }
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     arguments.options.export();
-    let (rank, measurements, cache) =
-        Job::run(|job| Ok((job.rank, measure_all(job, arguments)?, cache_bytes(job.world))))?;
-    if rank == 0 {
-        let (mut out, label) = (std::io::stdout(), arguments.label.as_deref());
-        match arguments.json {
-            true => writeln!(out, "{:#}", results::json(&measurements, label, cache))?,
-            false => writeln!(out, "{}", results::footer(&measurements, cache))?,
+    let cannot_write = |path: &PathBuf| format!("cannot write {}", path.display());
+    let (rank, measurements, setup) = Job::run(&arguments.library, |job| {
+        if let Some(path) = arguments.plot.as_ref().filter(|_| job.rank == 0) {
+            check_writable(path).with_context(|| cannot_write(path))?;
         }
-        if let Some(path) = &arguments.plot {
-            let drawing =
-                plot::draw(&measurements, &results::title(&measurements[0].shape, label))?;
-            std::fs::write(path, drawing)
-                .with_context(|| format!("cannot write {}", path.display()))?;
+        if job.ranks == 1 {
+            eprintln!("circulant: warning: {}", launcher_hint("bench"));
         }
+        Ok((job.rank, measure_all(job, arguments)?, Setup::new(job, arguments.label.as_deref())?))
+    })?;
+    if rank != 0 {
+        return Ok(ExitCode::SUCCESS);
     }
-    let failed = rank == 0 && measurements.iter().any(|measurement| !measurement.is_right);
-    Ok(if failed { ExitCode::FAILURE } else { ExitCode::SUCCESS })
+    print(&if arguments.json {
+        format!("{:#}", setup.json(&measurements))
+    } else {
+        setup.footer(&measurements)
+    })?;
+    if let Some(path) = &arguments.plot {
+        replace_file(path, &plot::draw(&measurements, &setup.title())?)
+            .with_context(|| cannot_write(path))?;
+    }
+    Ok(if measurements.iter().all(|measurement| measurement.is_right) {
+        ExitCode::SUCCESS
+    } else {
+        ExitCode::FAILURE
+    })
 }
 
 fn measure_all(job: &Job, arguments: &Arguments) -> Result<Vec<Measurement>> {
-    let (cases, sizes) = (arguments.selection.cases(), &arguments.selection.sizes.0);
-    let progress = job.progress(cases.len() * sizes.len());
+    let (cases, sizes) = (arguments.selection.cases(), arguments.selection.sizes());
+    let (progress, prints) =
+        (job.progress(cases.len() * sizes.len()), job.rank == 0 && !arguments.json);
+    if prints {
+        print(&Setup::new(job, arguments.label.as_deref())?.heading())?;
+    }
     let mut all: Vec<Measurement> = Vec::new();
     for (case, size) in cases.iter().flat_map(|&case| sizes.iter().map(move |&size| (case, size))) {
         progress.set_message(format!("{case}, {}", format_size(size)));
         let measurement = measure(job, case, size, arguments)?;
-        if job.rank == 0 && !arguments.json {
-            let lines = results::lines(&measurement, all.last(), arguments.label.as_deref());
-            progress.suspend(|| writeln!(std::io::stdout(), "{lines}"))?;
-        }
+        let is_unread = prints && !progress.suspend(|| print(&measurement.lines(all.last())))?;
         all.push(measurement);
         progress.inc(1);
+        if job.world.any(is_unread && arguments.plot.is_none())? {
+            break;
+        }
     }
     progress.finish_and_clear();
     Ok(all)
@@ -80,10 +127,10 @@ fn measure_all(job: &Job, arguments: &Arguments) -> Result<Vec<Measurement>> {
 
 fn measure(job: &Job, case: Case, size: usize, arguments: &Arguments) -> Result<Measurement> {
     let mut workload = Workload::new(job, case, size)?;
+    let bytes = workload.problem()?.bytes;
     let (first_native_seconds, native_is_right) = workload.checked(Way::Native)?;
-    let (decision, set_up_seconds) = job.time(|| workload.decision(None))?;
-    let (path, _, shape) = decision?;
     let (first_seconds, is_right) = workload.checked(Way::Preloaded)?;
+    let path = workload.decision(Way::Preloaded)?;
     let (native_seconds, seconds) = match arguments.iterations {
         Some(0) => (first_native_seconds, first_seconds),
         iterations => time_in_turn(job, &mut workload, iterations, path.is_err())?,
@@ -91,15 +138,12 @@ fn measure(job: &Job, case: Case, size: usize, arguments: &Arguments) -> Result<
     Ok(Measurement {
         case,
         size,
-        bytes: workload.bytes(),
-        shape,
+        bytes,
         path,
         seconds,
         native_seconds,
-        first_seconds: set_up_seconds + first_seconds,
-        wire_seconds: arguments
-            .link_rate
-            .map(|rate| wire_seconds(case, workload.bytes(), &shape, rate)),
+        first_seconds,
+        wire_seconds: arguments.link_rate.map(|rate| wire_seconds(case, bytes, job.ranks, rate)),
         // The MPI's own fault, passed on, is not ours.
         is_right: is_right || (path.is_err() && !native_is_right),
         native_is_right,
@@ -131,12 +175,12 @@ fn time_in_turn(
             break;
         }
     }
-    Ok((median(&mut native), median(&mut ours)))
+    Ok((median(native), median(ours)))
 }
 
 /// The time that one link needs for the whole vector, or for 2(p − 1)/p of it in an Allreduce.
-fn wire_seconds(case: Case, bytes: usize, shape: &Shape, megabits: u32) -> f64 {
-    let p = shape.ranks.max(2) as f64;
+fn wire_seconds(case: Case, bytes: usize, ranks: usize, rate: f64) -> f64 {
+    let p = ranks.max(2) as f64;
     let passes = if case.collective == Collective::Allreduce { 2.0 * (p - 1.0) / p } else { 1.0 };
-    passes * bytes as f64 * 8.0 / (f64::from(megabits) * 1e6)
+    passes * bytes as f64 * 8.0 / rate
 }

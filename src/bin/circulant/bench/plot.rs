@@ -4,6 +4,7 @@ use anyhow::Result;
 use circulant_mpi::internal::format_size;
 use plotters::element::DashedPathElement;
 use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
 
 use super::results::Measurement;
 
@@ -27,10 +28,11 @@ pub fn draw(all: &[Measurement], title: &str) -> Result<String> {
     }
     let mut svg = String::new();
     {
-        let canvas = SVGBackend::with_string(&mut svg, (900, 520)).into_drawing_area();
+        let canvas = SVGBackend::with_string(&mut svg, (1160, 520)).into_drawing_area();
         canvas.fill(&WHITE)?;
-        let mut chart = ChartBuilder::on(&canvas)
-            .caption(title, ("sans-serif", 20))
+        let (left_side, legend) = canvas.split_horizontally(880);
+        let mut chart = ChartBuilder::on(&left_side)
+            .caption(title, ("sans-serif", 18))
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(56)
@@ -48,32 +50,41 @@ pub fn draw(all: &[Measurement], title: &str) -> Result<String> {
             .light_line_style(TRANSPARENT)
             .label_style(("sans-serif", 15))
             .x_desc("size of the whole vector, bytes")
-            .y_desc("speed-up over native")
+            .y_desc("speed-up over native (higher is better)")
             .x_labels(14)
             .x_label_formatter(&|&x| whole(x, format_size(x.exp2() as usize)))
             .y_label_formatter(&|&y| whole(y, format!("{}×", y.exp2())))
             .draw()?;
         chart.draw_series(LineSeries::new([(left - 0.5, 0.0), (right + 0.5, 0.0)], BLACK))?;
-        for rows in all.chunk_by(|a, b| a.case == b.case) {
+        let mut entries = (0..).map(|line| 60 + 22 * line);
+        let font = TextStyle::from(("sans-serif", 14)).pos(Pos::new(HPos::Left, VPos::Center));
+        for (rows, y) in all.chunk_by(|a, b| a.case == b.case).zip(&mut entries) {
             let case = rows[0].case;
             let style = COLOURS[case.collective as usize].stroke_width(2);
             // Irregular counts are dashed, and degenerate ones dotted.
             let (dash, gap) =
                 [(1000, 0), (9, 4), (2, 4)][case.counts.map_or(0, |counts| counts as usize)];
-            chart
-                .draw_series(DashedLineSeries::new(rows.iter().map(place), dash, gap, style))?
-                .label(case.to_string())
-                .legend(move |(x, y)| {
-                    DashedPathElement::new([(x, y), (x + 22, y)], dash, gap, style)
-                });
-            chart.draw_series(rows.iter().map(|row| Circle::new(place(row), 3, style.filled())))?;
+            // Where we leave a call to the MPI, both times are its own, and their ratio is only noise.
+            for taken in rows.split(|row| row.path.is_err()) {
+                chart.draw_series(DashedLineSeries::new(
+                    taken.iter().map(place),
+                    dash,
+                    gap,
+                    style,
+                ))?;
+                chart.draw_series(
+                    taken.iter().map(|row| Circle::new(place(row), 3, style.filled())),
+                )?;
+            }
+            let left_native = rows.iter().filter(|row| row.path.is_err());
+            chart.draw_series(left_native.map(|row| Cross::new((place(row).0, 0.0), 4, style)))?;
+            legend.draw(&DashedPathElement::new([(0, y), (22, y)], dash, gap, style))?;
+            legend.draw_text(&case.to_string(), &font, (30, y))?;
         }
-        chart
-            .configure_series_labels()
-            .position(SeriesLabelPosition::UpperLeft)
-            .label_font(("sans-serif", 14))
-            .background_style(WHITE.mix(0.85))
-            .draw()?;
+        if let Some(y) = entries.next().filter(|_| all.iter().any(|row| row.path.is_err())) {
+            legend.draw(&Cross::new((11, y), 4, BLACK.stroke_width(2)))?;
+            legend.draw_text("left to the MPI", &font, (30, y))?;
+        }
         canvas.present()?;
     }
     Ok(svg)

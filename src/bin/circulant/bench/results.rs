@@ -1,9 +1,11 @@
 //! Measurements as a table in the manner of the OSU benchmarks, and as JSON.
 
-use circulant_mpi::internal::{BUILT_FOR, Choice, Reason, Shape};
+use anyhow::Result;
+use circulant_mpi::internal::{BUILT_FOR, Choice, Named, Overview, Reason, Shape, current_mpi};
 use serde_json::{Value, json};
 
-use crate::workload::Case;
+use crate::job::Job;
+use crate::selection::Case;
 
 /// One case at one size. Times are medians, each of the slowest rank.
 pub struct Measurement {
@@ -12,7 +14,6 @@ pub struct Measurement {
     pub size: usize,
     /// As it came out, in whole elements for each rank.
     pub bytes: usize,
-    pub shape: Shape,
     pub path: Result<Choice, Reason>,
     pub seconds: f64,
     pub native_seconds: f64,
@@ -36,8 +37,10 @@ impl Measurement {
             "bytes": self.bytes,
             "algorithm": self.path.map_or("native", |choice| choice.algorithm.name()),
             "native_reason": self.path.err().map(Reason::name),
-            "block_size": self.path.ok().map(|choice| choice.block_size),
-            "window": self.path.ok().map(|choice| choice.window),
+            "block_size": self.path.ok().map(|choice| choice.cuts.block),
+            "window": self.path.ok().map(|choice| choice.window()),
+            "lanes": self.path.ok().map(|choice| choice.cuts.lanes),
+            "waves": self.path.ok().map(|choice| choice.cuts.waves),
             "circulant_seconds": self.seconds,
             "native_seconds": self.native_seconds,
             "first_call_seconds": self.first_seconds,
@@ -47,77 +50,100 @@ impl Measurement {
             "native_correct": self.native_is_right,
         })
     }
-}
 
-pub fn title(shape: &Shape, label: Option<&str>) -> String {
-    let (Shape { ranks, nodes, .. }, label) =
-        (shape, label.map(|label| format!(", {label}")).unwrap_or_default());
-    format!(
-        "{BUILT_FOR}, {ranks} ranks on {nodes} node{}{label}",
-        if *nodes == 1 { "" } else { "s" }
-    )
-}
-
-/// The table's line for `row`, under the headings that are new since `previous`.
-pub fn lines(row: &Measurement, previous: Option<&Measurement>, label: Option<&str>) -> String {
-    let mut text = String::new();
-    if previous.is_none() {
+    /// The table's line, under a heading if the case is new since `previous`.
+    pub fn lines(&self, previous: Option<&Self>) -> String {
+        let mut text = String::new();
+        if previous.is_none_or(|previous| previous.case != self.case) {
+            let wire = if self.wire_seconds.is_some() { "  Native/wire  Ours/wire" } else { "" };
+            text += &format!(
+                "\n# {}\n# Size         Native(us)  Circulant(us)  Speed-up{wire}  Check  Path\n",
+                self.case
+            );
+        }
+        let (native, ours) = (self.native_seconds, self.seconds);
         text += &format!(
-            "# circulant bench {}: {}\n",
+            "{:<10} {:>14.3} {:>14.3} {:>9.2}",
+            self.size,
+            native * 1e6,
+            ours * 1e6,
+            self.speedup()
+        );
+        if let Some(wire) = self.wire_seconds {
+            text += &format!(" {:>12.2} {:>10.2}", native / wire, ours / wire);
+        }
+        let path = match self.path {
+            Ok(choice) => format!("{}, blocks of {} B", choice.algorithm.name(), choice.cuts.block),
+            Err(reason) => format!("native: {}", reason.meaning()),
+        };
+        let remark = if self.native_is_right { "" } else { " (the native result is wrong)" };
+        text + &format!("  {:<5}  {path}{remark}", if self.is_right { "Pass" } else { "FAIL" })
+    }
+}
+
+/// What was measured on.
+pub struct Setup<'a> {
+    overview: Overview,
+    label: Option<&'a str>,
+}
+
+impl<'a> Setup<'a> {
+    pub fn new(job: &Job, label: Option<&'a str>) -> Result<Self> {
+        Ok(Self { overview: job.overview()?, label })
+    }
+
+    pub fn title(&self) -> String {
+        let counted = |count: usize, noun: &str| {
+            format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+        };
+        let (Shape { ranks, nodes, .. }, label) =
+            (self.overview.shape, self.label.map(|label| format!(", {label}")));
+        format!(
+            "{}, {} on {}{}",
+            current_mpi().name,
+            counted(ranks, "rank"),
+            counted(nodes, "node"),
+            label.unwrap_or_default()
+        )
+    }
+
+    pub fn heading(&self) -> String {
+        format!(
+            "# circulant bench {}: {}\n# Network: {}.\n\
+             # Datatype: MPI_INT. Size is the whole vector; latency is the slowest rank's.",
             env!("CARGO_PKG_VERSION"),
-            title(&row.shape, label)
-        );
-        text += "# Datatype: MPI_INT. Size is the whole vector; latency is the slowest rank's.\n";
+            self.title(),
+            self.overview.network.describe()
+        )
     }
-    if previous.is_none_or(|previous| previous.case != row.case) {
-        let wire = if row.wire_seconds.is_some() { "  Native/wire  Ours/wire" } else { "" };
-        text += &format!(
-            "\n# {}\n# Size         Native(us)  Circulant(us)  Speed-up{wire}  Check  Path\n",
-            row.case
-        );
-    }
-    let (native, ours) = (row.native_seconds, row.seconds);
-    text += &format!(
-        "{:<10} {:>14.3} {:>14.3} {:>9.2}",
-        row.size,
-        native * 1e6,
-        ours * 1e6,
-        row.speedup()
-    );
-    if let Some(wire) = row.wire_seconds {
-        text += &format!(" {:>12.2} {:>10.2}", native / wire, ours / wire);
-    }
-    let path = match row.path {
-        Ok(choice) => format!("{}, blocks of {} B", choice.algorithm.name(), choice.block_size),
-        Err(reason) => format!("native: {}", reason.meaning()),
-    };
-    let remark = if row.native_is_right { "" } else { " (the native result is wrong)" };
-    text + &format!("  {:<5}  {path}{remark}", if row.is_right { "Pass" } else { "FAIL" })
-}
 
-pub fn footer(all: &[Measurement], cache_bytes: usize) -> String {
-    let wrong = all.iter().filter(|row| !row.is_right).count();
-    let mut text = format!("\n# {wrong} of {} results wrong.", all.len());
-    if let Some(first) = all.iter().find(|row| row.path.is_ok()) {
-        let extra = (first.first_seconds - first.seconds).max(0.0) * 1e6;
-        text += &format!(
-            " Our first call took {extra:.0} us longer than later ones; the cache holds {cache_bytes} bytes a rank."
-        );
+    pub fn footer(&self, all: &[Measurement]) -> String {
+        let wrong = all.iter().filter(|row| !row.is_right).count();
+        let mut text = format!("\n# {wrong} of {} results wrong.", all.len());
+        if let Some(first) = all.iter().find(|row| row.path.is_ok()) {
+            let (extra, bytes) =
+                ((first.first_seconds - first.seconds).max(0.0) * 1e6, self.overview.cache_bytes);
+            text += &format!(
+                " Our first call took {extra:.0} us longer than later ones; the cache holds {bytes} bytes a rank."
+            );
+        }
+        text
     }
-    text
-}
 
-pub fn json(all: &[Measurement], label: Option<&str>, cache_bytes: usize) -> Value {
-    let shape = all[0].shape;
-    json!({
-        "version": 1,
-        "library": env!("CARGO_PKG_VERSION"),
-        "built_for": BUILT_FOR,
-        "label": label,
-        "ranks": shape.ranks,
-        "nodes": shape.nodes,
-        "ranks_per_node": shape.ranks_per_node,
-        "cache_bytes": cache_bytes,
-        "results": all.iter().map(Measurement::json).collect::<Vec<_>>(),
-    })
+    pub fn json(&self, all: &[Measurement]) -> Value {
+        let Overview { shape, network, cache_bytes, .. } = self.overview;
+        json!({
+            "version": 1,
+            "library": env!("CARGO_PKG_VERSION"),
+            "built_for": BUILT_FOR,
+            "mpi": current_mpi().name,
+            "label": self.label,
+            "ranks": shape.ranks,
+            "nodes": shape.nodes,
+            "ranks_per_node": shape.ranks_per_node,
+            "network": network.to_string(),
+            "cache_bytes": cache_bytes,
+            "results": all.iter().map(Measurement::json).collect::<Vec<_>>(),
+        })
+    }
 }

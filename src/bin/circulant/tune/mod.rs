@@ -1,96 +1,158 @@
-//! `circulant tune`: searches for better settings on this allocation, within a time budget.
+//! `circulant tune`: measures the network, and searches for better settings within a time budget.
 
-mod file;
-mod search;
+mod network;
+mod summary;
+mod timing;
 
 use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
-use circulant_mpi::internal::{Key, format_size, now};
+use anyhow::{Error, Result, ensure};
+use circulant_mpi::internal::{
+    Finding, Network, Spec, add_to_file, check_file, format_size, now, sizes_around,
+};
 
-use crate::job::Job;
-use crate::workload::{Selection, Workload};
-use file::Finding;
+use crate::job::{Job, launcher_hint};
+use crate::loading::MpiLibrary;
+use crate::selection::{Case, Selection};
+use crate::workload::{Way, Workload};
+use summary::Cell;
+use timing::{FEWEST_RUNS, Timer};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// The tuning file to write, for CIRCULANT_TUNING_FILE
+    /// The tuning file to add to, for CIRCULANT_TUNING_FILE
     #[arg(long, short, value_name = "FILE")]
     output: PathBuf,
-    /// The seconds to spend. What does not fit keeps the defaults
-    #[arg(long, short, value_name = "SECONDS", default_value_t = 120,
-          value_parser = clap::value_parser!(u32).range(1..))]
-    budget: u32,
+    /// The time to spend, in seconds or as in 2m. What does not fit keeps the defaults
+    #[arg(long, short, value_name = "TIME", default_value = "120", value_parser = seconds)]
+    budget: f64,
     #[command(flatten)]
     selection: Selection,
     /// Print the measurements as JSON in place of a summary
     #[arg(long)]
     json: bool,
+    #[command(flatten)]
+    library: MpiLibrary,
+}
+
+fn seconds(text: &str) -> Result<f64, String> {
+    // To humantime, a capital M is months.
+    let with_unit = || Some(humantime::parse_duration(&text.to_lowercase()).ok()?.as_secs_f64());
+    let seconds =
+        text.trim().parse().ok().or_else(with_unit).filter(|seconds| (1.0..1e10).contains(seconds));
+    seconds.ok_or("it is a second or more, as in 90, 90s, 2m or 1h".into())
 }
 
 pub fn run(arguments: &Arguments) -> Result<ExitCode> {
     // The rules are to improve on the defaults, not on whatever is set at the moment.
+    let kept = ["host_buffers", "node_map", "log", "start_timeout"]
+        .map(|name| Spec::named(name).map(|spec| spec.variable(None)));
     for (name, _) in std::env::vars_os() {
-        let is_kept = [Key::HostBuffers, Key::NodeMap, Key::Log]
-            .iter()
-            .any(|key| name == *key.spec().variable(None));
-        if name.as_encoded_bytes().starts_with(b"CIRCULANT_") && !is_kept {
+        if name.as_encoded_bytes().starts_with(b"CIRCULANT_")
+            && !kept.iter().flatten().any(|kept| name == **kept)
+        {
             // SAFETY: there is only the main thread.
             unsafe { std::env::remove_var(name) };
         }
     }
-    let cannot_write = || format!("cannot write {}", arguments.output.display());
-    let (rank, findings) = Job::run(|job| {
-        // Find that out before the budget is spent, and without harming a file that is there.
+    let (rank, network, cells) = Job::run(&arguments.library, |job| {
+        let start = now();
         if job.rank == 0 {
-            std::fs::File::options()
-                .append(true)
-                .create(true)
-                .open(&arguments.output)
-                .with_context(cannot_write)?;
+            check_file(&arguments.output).map_err(Error::msg)?;
         }
-        Ok((job.rank, explore(job, arguments)?))
+        ensure!(job.ranks > 1, launcher_hint("tune -o FILE"));
+        let network = network::measure(job, (arguments.budget / 10.0).min(1.0))?;
+        let tuner = Tuner { job, arguments, network, deadline: start + arguments.budget };
+        Ok((job.rank, network, tuner.explore()?))
     })?;
     if rank == 0 {
-        ensure!(!findings.is_empty(), "the budget was too small to measure anything");
-        let cells = arguments.selection.cases().len() * arguments.selection.sizes.0.len();
-        std::fs::write(&arguments.output, file::rules(&findings, &arguments.selection.sizes.0))
-            .with_context(cannot_write)?;
+        ensure!(!cells.is_empty(), "the budget was too small to measure anything");
+        let asked = arguments.selection.cases().len() * arguments.selection.sizes().len();
         let summary = match arguments.json {
-            true => format!("{:#}", file::json(&findings)),
-            false => file::summary(&findings, cells, &arguments.output),
+            true => format!("{:#}", summary::json(network, &cells)),
+            false => summary::words(network, &cells, asked, &arguments.output),
         };
         writeln!(std::io::stdout(), "{summary}")?;
     }
     Ok(ExitCode::SUCCESS)
 }
 
-/// Goes through the sizes upwards. Each gets time by the square root of its size, and what the small
-/// ones leave goes to the large.
-fn explore(job: &Job, arguments: &Arguments) -> Result<Vec<Finding>> {
-    let (cases, sizes, start) = (arguments.selection.cases(), &arguments.selection.sizes.0, now());
-    let weight = |size: usize| (size as f64).sqrt();
-    let mut weight_left: f64 = sizes.iter().map(|&size| weight(size) * cases.len() as f64).sum();
-    let mut seconds_a_byte = vec![0.0; cases.len()];
-    let progress = job.progress(cases.len() * sizes.len());
-    let mut findings = Vec::new();
-    for &size in sizes {
-        for (&case, seconds_a_byte) in cases.iter().zip(&mut seconds_a_byte) {
+struct Tuner<'a> {
+    job: &'a Job,
+    arguments: &'a Arguments,
+    network: Option<Network>,
+    /// On this rank's clock.
+    deadline: f64,
+}
+
+impl Tuner<'_> {
+    /// Goes through the sizes upwards. Each gets time by the square root of its size, and what the small
+    /// ones leave goes to the large.
+    fn explore(&self) -> Result<Vec<Cell>> {
+        let (cases, sizes) = (self.arguments.selection.cases(), self.arguments.selection.sizes());
+        let weight = |size: usize| (size as f64).sqrt();
+        let mut weight_left: f64 =
+            sizes.iter().map(|&size| weight(size) * cases.len() as f64).sum();
+        let progress = self.job.progress(cases.len() * sizes.len());
+        let mut cells = Vec::new();
+        for (size, case) in
+            sizes.iter().flat_map(|&size| cases.iter().map(move |&case| (size, case)))
+        {
             progress.set_message(format!("{case}, {}", format_size(size)));
-            let allowance =
-                (f64::from(arguments.budget) - job.since(start)?) * weight(size) / weight_left;
+            let left = self.job.world.max([(self.deadline - now()).max(0.0)])?[0];
+            let fair_share = left * weight(size) / weight_left;
             weight_left -= weight(size);
-            if allowance > search::FEWEST_CALLS * *seconds_a_byte * size as f64 {
-                let finding =
-                    search::search(job, &mut Workload::new(job, case, size)?, size, allowance)?;
-                *seconds_a_byte = finding.default_seconds / size as f64;
-                findings.push(finding);
+            // A case that needs more than its share gets it, rather than that none is measured.
+            let needed = if left > 0.0 {
+                FEWEST_RUNS * self.estimate(case, size, left)?
+            } else {
+                f64::INFINITY
+            };
+            if needed < left {
+                cells.extend(self.measure(case, size, fair_share.max(1.5 * needed).min(left))?);
             }
             progress.inc(1);
         }
+        progress.finish_and_clear();
+        Ok(cells)
     }
-    progress.finish_and_clear();
-    Ok(findings)
+
+    /// The seconds of a run of `case` at `size`, from smaller ones that take little of the time `left`.
+    fn estimate(&self, case: Case, size: usize, left: f64) -> Result<f64> {
+        let mut probe = size.min(64 << 10);
+        loop {
+            // Making the buffers and checking them takes time too.
+            let start = now();
+            let mut workload = Workload::new(self.job, case, probe)?;
+            let first = workload.checked(Way::Preloaded)?.0;
+            let preparation = self.job.since(start)? - first;
+            let seconds =
+                workload.time(Way::Preloaded, 1)?.min(first) + 4.0 * preparation / FEWEST_RUNS;
+            if probe * 16 > size || 16.0 * seconds > left / 50.0 {
+                return Ok(seconds * size as f64 / probe as f64);
+            }
+            probe *= 16;
+        }
+    }
+
+    /// Searches, and saves what it finds at once, so that an interruption loses nothing.
+    fn measure(&self, case: Case, size: usize, allowance: f64) -> Result<Option<Cell>> {
+        let mut workload = Workload::new(self.job, case, size)?;
+        let situation = workload.problem()?.situation(&self.job.overview()?.shape);
+        let verdict = Timer { job: self.job, workload: &mut workload, network: self.network }
+            .search(allowance)?;
+        let Some(verdict) = verdict else { return Ok(None) };
+        let finding = Finding {
+            situation,
+            sizes: sizes_around(size, self.arguments.selection.sizes()),
+            verdict,
+        };
+        if self.job.rank == 0 {
+            add_to_file(&self.arguments.output, self.network, std::slice::from_ref(&finding))
+                .map_err(Error::msg)?;
+        }
+        Ok(Some(Cell { case, size, finding }))
+    }
 }

@@ -1,0 +1,91 @@
+//! Our own time and memory for a call: deciding, planning and the round loop, with a transport that
+//! completes every message at once. Each figure is that of the slowest of some ranks.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use circulant_mpi::internal::{
+    Algorithm, Aliasing, Collective, Hollow, Layer, Machine, Owners, Planner, Problem, Request,
+    Settings, Vendor, run_program,
+};
+
+const RANKS_PER_NODE: usize = 128;
+const DOUBLE: usize = size_of::<f64>();
+
+/// As a program would call `collective`: 781 KiB, or an element a rank where that is more.
+fn request(collective: Collective, ranks: usize) -> Request {
+    let (whole, share) = (100_000 * DOUBLE, (100_000 / ranks).max(1) * DOUBLE);
+    let (bytes, largest, owners) = match collective {
+        Collective::Bcast | Collective::Reduce => (whole, whole, Owners::Root(0)),
+        Collective::Allreduce => (whole, 100_000usize.div_ceil(ranks) * DOUBLE, Owners::Equal),
+        Collective::Allgather | Collective::ReduceScatterBlock => {
+            (share * ranks, share, Owners::Equal)
+        }
+        Collective::Allgatherv | Collective::ReduceScatter => {
+            let shares: Vec<usize> = (0..ranks).map(|rank| rank % 3 * share).collect();
+            (shares.iter().sum(), 2 * share, Owners::Listed(shares))
+        }
+    };
+    let unit = if collective.is_reduction() { DOUBLE } else { 1 };
+    let forced = Layer { algorithm: Some(Algorithm::Hierarchical), ..Layer::default() };
+    Request { problem: Problem { collective, bytes, largest, unit }, owners, trial: Some(forced) }
+}
+
+/// The microseconds of the first call and of a repeated one, the messages, and the KiB that are kept.
+fn measure(collective: Collective, nodes: usize, rank: usize, machine: &Machine) -> [f64; 4] {
+    let (settings, ranks, start) = (Settings::default(), nodes * RANKS_PER_NODE, Instant::now());
+    let planner = Planner::new((0..).flat_map(|node| [node; RANKS_PER_NODE]).take(ranks), rank);
+    let call = || {
+        let decision = planner.decide(black_box(request(collective, ranks)), &settings, machine);
+        let choice = decision.outcome.expect("the algorithm is forced");
+        let program =
+            planner.program(&decision, &choice, &planner.role(&decision, Aliasing::Apart));
+        let Ok(()) = run_program(program, &mut Hollow::default());
+        program.tasks.len()
+    };
+    let (messages, first) = (call(), start.elapsed());
+    let mut repeats: Vec<_> =
+        (0..51).map(|_| (Instant::now(), black_box(call())).0.elapsed()).collect();
+    repeats.sort();
+    [
+        first.as_secs_f64() * 1e6,
+        repeats[25].as_secs_f64() * 1e6,
+        messages as f64,
+        planner.heap_bytes() as f64 / 1024.0,
+    ]
+}
+
+fn main() {
+    let machine =
+        Machine { network: "rdma:200G".parse().expect("it is a network"), vendor: Vendor::OpenMpi };
+    println!(
+        "# Real, without an MPI: 781 KiB of doubles on rdma:200G, with {RANKS_PER_NODE} ranks a node."
+    );
+    println!(
+        "{:<26}{:>6}{:>10}{:>13}{:>11}{:>10}{:>10}",
+        "collective", "nodes", "first us", "repeated us", "ns a rank", "messages", "KiB kept"
+    );
+    for &collective in <Collective as strum::VariantArray>::VARIANTS {
+        for nodes in [16, 128, 1000] {
+            let last_node = (nodes - 1) * RANKS_PER_NODE;
+            let ranks = [
+                0,
+                1,
+                65,
+                RANKS_PER_NODE,
+                RANKS_PER_NODE + 1,
+                RANKS_PER_NODE + 64,
+                last_node,
+                last_node + 127,
+            ];
+            let all = ranks.map(|rank| measure(collective, nodes, rank, &machine));
+            let [first, repeated, messages, kept] =
+                std::array::from_fn(|i| all.iter().map(|figures| figures[i]).fold(0.0, f64::max));
+            let (name, a_rank) =
+                (collective.function(), repeated * 1e3 / (nodes * RANKS_PER_NODE) as f64);
+            println!(
+                "{name:<26}{nodes:>6}{first:>10.0}{repeated:>13.1}{a_rank:>11.2}{messages:>10}{kept:>10.0}"
+            );
+        }
+    }
+}

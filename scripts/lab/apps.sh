@@ -1,0 +1,43 @@
+# shellcheck shell=bash
+# `scripts/bench apps`: whole runs of unmodified programs on shaped links, without and with the library.
+# shellcheck disable=SC2154 # the options of scripts/bench
+
+# Runs the program $1 after the remaining words, and prints its seconds and then its result.
+run_app() {
+  local start=$EPOCHREALTIME result
+  result=$(cd "$work" && launch_shaped env OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 "${@:2}" \
+    /usr/bin/python3 "$ROOT/scripts/lab/apps/${1/gpaw/silicon}.py" | sed -n 's/^result //p')
+  [[ -n $result ]] || die "$1 gave no result"
+  echo "$(awk "BEGIN { print $EPOCHREALTIME - $start }") $result"
+}
+
+measure_apps() {
+  local name native ours circulant
+  [[ $mpi == openmpi ]] || die "Debian's GPAW and mpi4py are linked to its Open MPI"
+  serve openmpi && use_mpi openmpi
+  cargo_for_mpi build -q
+  need 'python3-mpi4py python3-numpy' /usr/bin/python3 -c 'import mpi4py, numpy'
+  [[ $app == training ]] || need gpaw /usr/bin/python3 -c 'import gpaw'
+  : "${nodes:=6}"
+  echo "# Shaped, $nodes x $ppn. Seconds of the whole run, start-up included."
+  printf '%-10s %7s %9s %9s %9s  %s\n' program Mbit/s native preloaded speed-up results
+  for rate in ${rate:-100 1000}; do
+    shape_links
+    for name in ${app:-gpaw training}; do
+      circulant=("$BUILD/release/circulant" run --network "${network:-tcp:${rate}M}")
+      if [[ -n $learn ]]; then
+        run_app "$name" "${circulant[@]}" --learn "$work/$name-$rate.toml" >/dev/null
+        circulant+=(--tuning-file "$work/$name-$rate.toml")
+      fi
+      native=$(run_app "$name")
+      ours=$(run_app "$name" "${circulant[@]}" --report="$work/report.json")
+      grep -Eq '"circulant_calls": [1-9]' "$work/report.json" || echo "The library took no call of $name." >&2
+      # Sums are taken in another order, so the last digits may differ.
+      awk -v name="$name" -v rate="$rate" '{
+        agree = ($2 - $4) ^ 2 <= (1e-8 * $2) ^ 2
+        printf "%-10s %7d %9.1f %9.1f %9.2f  %s %s %s\n", name, rate, $1, $3, $1 / $3, $2, agree ? "=" : "DIFFERS FROM", $4
+        exit !agree
+      }' <<<"$native $ours"
+    done
+  done
+}

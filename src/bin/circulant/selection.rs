@@ -1,0 +1,81 @@
+//! Which calls `bench` and `tune` measure.
+
+use std::fmt;
+
+use circulant_mpi::internal::{Collective, Named, Pattern, doubt, launch_rank, parse_range};
+use strum::VariantArray;
+
+/// Which calls to measure.
+#[derive(clap::Args)]
+pub struct Selection {
+    /// The collectives, between commas [default: all seven]
+    #[arg(long, short, value_delimiter = ',', value_name = "NAME", value_parser = Collective::parse)]
+    collectives: Vec<Collective>,
+    /// The counts of Allgatherv and Reduce_scatter: regular (all ranks alike), irregular (none, one and
+    /// two parts in turn), or degenerate (all on one rank) [default: all three]
+    #[arg(long, value_delimiter = ',', value_name = "PATTERN", value_parser = Pattern::parse)]
+    counts: Vec<Pattern>,
+    /// The bytes of the whole vector: sizes between commas, or A..B for every fourfold
+    #[arg(long, short, value_name = "SIZES", default_value = "64K..16M", value_parser = sizes)]
+    sizes: Sizes,
+}
+
+#[derive(Clone)]
+struct Sizes(Vec<usize>);
+
+fn sizes(text: &str) -> Result<Sizes, String> {
+    let mut all = Vec::new();
+    for item in text.split(',') {
+        let range =
+            parse_range(item).ok_or(format!("{item:?} is no size, or is an empty range"))?;
+        let (first, last) = range.into_inner();
+        if first < size_of::<std::ffi::c_int>() || last > 1 << 30 {
+            return Err(format!("{item:?} is not within the sizes from 4 to 1G"));
+        }
+        if let Some(doubt) = doubt(item).filter(|_| launch_rank() == 0) {
+            eprintln!("circulant: warning: {doubt}");
+        }
+        all.extend(
+            std::iter::successors(Some(first), |size| Some(size * 4))
+                .take_while(|&size| size < last),
+        );
+        all.push(last);
+    }
+    all.sort_unstable();
+    all.dedup();
+    Ok(Sizes(all))
+}
+
+impl Selection {
+    /// Rising, and at least one.
+    pub fn sizes(&self) -> &[usize] {
+        &self.sizes.0
+    }
+
+    pub fn cases(&self) -> Vec<Case> {
+        let collectives =
+            if self.collectives.is_empty() { Collective::VARIANTS } else { &self.collectives };
+        let patterns = if self.counts.is_empty() { Pattern::VARIANTS } else { &self.counts };
+        let cases = |&collective: &Collective| match collective.has_counts() {
+            true => {
+                patterns.iter().map(|&counts| Case { collective, counts: Some(counts) }).collect()
+            }
+            false => vec![Case { collective, counts: None }],
+        };
+        collectives.iter().flat_map(cases).collect()
+    }
+}
+
+/// A collective, with a pattern if it takes counts.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Case {
+    pub collective: Collective,
+    pub counts: Option<Pattern>,
+}
+
+impl fmt::Display for Case {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.collective.function())?;
+        self.counts.map_or(Ok(()), |counts| write!(f, ", {}", counts.name()))
+    }
+}

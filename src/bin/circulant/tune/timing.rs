@@ -1,0 +1,85 @@
+//! Times what the search asks for, for one case at one size, within an allowance of seconds.
+
+use anyhow::{Result, ensure};
+use circulant_mpi::internal::{
+    Candidate, Layer, MOST_RUNS, Network, Sample, Search, Verdict, median, now,
+};
+
+use crate::job::Job;
+use crate::workload::{Way, Workload};
+
+/// The checks, a comparison of algorithms, and the fewest rounds that give a verdict.
+pub const FEWEST_RUNS: f64 = 18.0;
+
+/// The most runs whose median is one sample.
+const MOST_REPEATS: f64 = 15.0;
+
+pub struct Timer<'a, 'w> {
+    pub job: &'a Job,
+    pub workload: &'a mut Workload<'w>,
+    /// The one that the tuning file is going to declare.
+    pub network: Option<Network>,
+}
+
+impl Timer<'_, '_> {
+    fn values(&self, candidate: Candidate) -> Layer {
+        Layer { network: Some(self.network), ..candidate.values().unwrap_or_default() }
+    }
+
+    /// The seconds of one run of `candidate`, whose result must be right if it is ours.
+    fn check(&mut self, candidate: Candidate) -> Result<f64> {
+        let values = self.values(candidate);
+        let (seconds, is_right) = self.workload.checked(Way::As(&values))?;
+        let is_ours = self.workload.decision(Way::As(&values))?.is_ok();
+        let bytes = self.workload.problem()?.bytes;
+        ensure!(
+            is_right || !is_ours,
+            "{} of {bytes} bytes gave a wrong result",
+            self.workload.case
+        );
+        Ok(seconds)
+    }
+
+    fn sample(&mut self, candidate: Candidate, runs: usize, discarded: usize) -> Result<Sample> {
+        let values = self.values(candidate);
+        let times: Vec<f64> = (0..discarded + runs)
+            .map(|_| self.workload.time(Way::As(&values), 1))
+            .collect::<Result<_>>()?;
+        let choice = self.workload.decision(Way::As(&values))?.ok();
+        Ok(Sample { seconds: median(times.into_iter().skip(discarded)), choice })
+    }
+
+    /// Spends up to `allowance` seconds. Collective, and all ranks find the same.
+    pub fn search(&mut self, allowance: f64) -> Result<Option<Verdict>> {
+        let (start, bytes) = (now(), self.workload.problem()?.bytes);
+        let mut search = Search::new(&self.job.overview()?.shape, bytes);
+        let [default, native] = [self.check(Candidate::Default)?, self.check(Candidate::Native)?];
+        let runs =
+            (allowance / (MOST_RUNS as f64 * 2.0 * default.max(native))).clamp(1.0, MOST_REPEATS);
+        // Native can take many times as long as ours, and runs only in the last stage.
+        let round = runs * (2.0 * default + native);
+        loop {
+            let left = allowance - self.job.since(start)?;
+            if left < 4.0 * round + 10.0 * runs * default {
+                search.hurry();
+            }
+            let batch = search.batch();
+            if batch.candidates.is_empty() || left < round {
+                break;
+            }
+            let (runs, discarded) =
+                (circulant_mpi::internal::whole(runs), usize::from(batch.is_cold));
+            let samples: Vec<Sample> = batch
+                .candidates
+                .iter()
+                .map(|&it| self.sample(it, runs, discarded))
+                .collect::<Result<_>>()?;
+            search.record(&batch, &samples, bytes);
+        }
+        let verdict = search.verdict();
+        if let Some(Verdict { winner: winner @ Candidate::Ours(_), .. }) = verdict {
+            self.check(winner)?;
+        }
+        Ok(verdict)
+    }
+}

@@ -1,0 +1,54 @@
+//! Runs a call and undoes it, for comparing and for learning.
+
+use super::operands::{Operands, Snapshot};
+use super::run::Run;
+use crate::engine::{Aliasing, Role};
+use crate::exchange::Data;
+use crate::mpi::{self, Comm, Result};
+
+/// What a call's buffers held when the program made it.
+pub struct Rehearsal<'a> {
+    /// `None` if the call writes nothing on this rank.
+    before: Option<Snapshot<'a>>,
+}
+
+/// Whether a rank in `role` is the root of a Bcast, whose buffer may be read-only.
+pub fn only_gives(role: &Role, data: &Data) -> bool {
+    data.reduction.is_none() && role.aliasing != Aliasing::Apart && role.gives == role.gets
+}
+
+impl<'a> Rehearsal<'a> {
+    /// Saves all that a run on `data` may overwrite.
+    pub fn begin(run: &Run, role: &Role, data: &'a Data<'a>) -> Result<Self> {
+        if only_gives(role, data) {
+            return Ok(Self { before: None });
+        }
+        // In place, the MPI may use all of a reduction's input as scratch.
+        let is_in_place = data.reduction.is_some() && role.aliasing != Aliasing::Apart;
+        let mut before = Snapshot::of(
+            if is_in_place { &data.input } else { &data.output },
+            run.channel.mailbox,
+        )?;
+        before.save()?;
+        Ok(Self { before: Some(before) })
+    }
+
+    /// Puts the buffers back as they were.
+    pub fn undo(&mut self) -> Result<()> {
+        // SAFETY: `begin` has saved only what the call may write.
+        self.before.as_mut().map_or(Ok(()), |before| unsafe { before.restore() })
+    }
+}
+
+/// What `work` gives, and this rank's seconds for it from a start that is common to `comm`.
+pub fn timed<T>(comm: Comm, work: impl FnOnce() -> T) -> Result<(T, f64)> {
+    comm.barrier()?;
+    let start = mpi::now();
+    Ok((work(), mpi::now() - start))
+}
+
+/// Runs the call our way, and gives this rank's seconds; `None` if it failed here. Collective.
+pub fn time_ours(run: &Run, operands: &Operands) -> Result<Option<f64>> {
+    let (outcome, seconds) = timed(operands.call.comm, || run.execute(Ok(operands)))?;
+    Ok(outcome.ok().map(|()| seconds))
+}

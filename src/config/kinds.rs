@@ -1,0 +1,330 @@
+//! The kinds of value that options take, as users write them.
+
+use tracing_subscriber::filter::{LevelFilter, Targets};
+
+use super::{Algorithm, Named};
+use crate::network::Network;
+use crate::units::{bare, format_size, parse_number, parse_size, whole};
+
+/// Why a text is not a value as it stands.
+pub enum Objection<Value> {
+    Unreadable,
+    /// With the nearest value that is in range.
+    OutOfRange(Value),
+}
+
+/// Reads and writes the values of an option.
+pub trait Kind {
+    type Value: PartialEq;
+
+    /// The value of `text`, which is bare, whether or not it is in range.
+    fn read(&self, text: &str) -> Option<Self::Value>;
+
+    fn nearest(&self, _: &Self::Value) -> Option<Self::Value> {
+        None
+    }
+
+    fn format(&self, value: &Self::Value) -> String;
+
+    /// The values, in words.
+    fn accepts(&self) -> String;
+
+    fn parse(&self, text: &str) -> Result<Self::Value, Objection<Self::Value>> {
+        let value = self.read(bare(text)).ok_or(Objection::Unreadable)?;
+        match self.nearest(&value) {
+            Some(nearest) if nearest != value => Err(Objection::OutOfRange(nearest)),
+            _ => Ok(value),
+        }
+    }
+}
+
+/// Another kind, or `auto` as `None`.
+pub struct OrAuto<K>(pub K);
+
+impl<K: Kind> Kind for OrAuto<K> {
+    type Value = Option<K::Value>;
+
+    fn read(&self, text: &str) -> Option<Self::Value> {
+        if text.eq_ignore_ascii_case("auto") { Some(None) } else { self.0.read(text).map(Some) }
+    }
+
+    fn nearest(&self, value: &Self::Value) -> Option<Self::Value> {
+        self.0.nearest(value.as_ref()?).map(Some)
+    }
+
+    fn format(&self, value: &Self::Value) -> String {
+        value.as_ref().map_or("auto".into(), |value| self.0.format(value))
+    }
+
+    fn accepts(&self) -> String {
+        format!("auto, or {}", self.0.accepts())
+    }
+}
+
+pub struct Algorithms;
+
+impl Kind for Algorithms {
+    type Value = Algorithm;
+
+    fn read(&self, text: &str) -> Option<Algorithm> {
+        Algorithm::parse(text).ok()
+    }
+
+    fn format(&self, value: &Algorithm) -> String {
+        value.name().into()
+    }
+
+    fn accepts(&self) -> String {
+        Algorithm::choices()
+    }
+}
+
+pub struct Size {
+    pub least: usize,
+    pub most: usize,
+}
+
+impl Kind for Size {
+    type Value = usize;
+
+    fn read(&self, text: &str) -> Option<usize> {
+        parse_size(text)
+    }
+
+    fn nearest(&self, bytes: &usize) -> Option<usize> {
+        Some((*bytes).clamp(self.least, self.most))
+    }
+
+    fn format(&self, bytes: &usize) -> String {
+        format_size(*bytes)
+    }
+
+    fn accepts(&self) -> String {
+        let limits = format!(", from {} to {}", self.least, format_size(self.most));
+        format!("a size such as 32K or 1MiB{}", if self.most == usize::MAX { "" } else { &limits })
+    }
+}
+
+pub struct Count {
+    pub most: usize,
+}
+
+impl Kind for Count {
+    type Value = usize;
+
+    fn read(&self, text: &str) -> Option<usize> {
+        parse_number(text).filter(|count| count.fract() == 0.0).map(whole)
+    }
+
+    fn nearest(&self, count: &usize) -> Option<usize> {
+        Some((*count).clamp(1, self.most))
+    }
+
+    fn format(&self, count: &usize) -> String {
+        count.to_string()
+    }
+
+    fn accepts(&self) -> String {
+        format!("a whole number from 1 to {}", self.most)
+    }
+}
+
+pub struct Factor;
+
+impl Factor {
+    const LEAST: f64 = 0.01;
+    const MOST: f64 = 1e6;
+}
+
+impl Kind for Factor {
+    type Value = f64;
+
+    fn read(&self, text: &str) -> Option<f64> {
+        parse_number(text)
+    }
+
+    fn nearest(&self, factor: &f64) -> Option<f64> {
+        Some(factor.clamp(Self::LEAST, Self::MOST))
+    }
+
+    fn format(&self, factor: &f64) -> String {
+        factor.to_string()
+    }
+
+    fn accepts(&self) -> String {
+        format!("a number from {} to {}", Self::LEAST, Self::MOST)
+    }
+}
+
+pub struct Switch;
+
+impl Kind for Switch {
+    type Value = bool;
+
+    fn read(&self, text: &str) -> Option<bool> {
+        match text.to_lowercase().as_str() {
+            "1" | "on" | "yes" | "true" => Some(true),
+            "0" | "off" | "no" | "false" => Some(false),
+            _ => None,
+        }
+    }
+
+    fn format(&self, is_on: &bool) -> String {
+        u8::from(*is_on).to_string()
+    }
+
+    fn accepts(&self) -> String {
+        "0 or 1".into()
+    }
+}
+
+pub struct Networks;
+
+impl Kind for Networks {
+    type Value = Network;
+
+    fn read(&self, text: &str) -> Option<Network> {
+        text.parse().ok()
+    }
+
+    fn format(&self, network: &Network) -> String {
+        network.to_string()
+    }
+
+    fn accepts(&self) -> String {
+        "a kind and a rate in bits such as rdma:200G or tcp:25G".into()
+    }
+}
+
+/// Where the report goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Report {
+    Off,
+    Table,
+    Json(String),
+}
+
+pub struct Reports;
+
+impl Kind for Reports {
+    type Value = Report;
+
+    fn read(&self, text: &str) -> Option<Report> {
+        if text.to_lowercase().ends_with(".json") {
+            return Some(Report::Json(text.into()));
+        }
+        Switch.read(text).map(|is_on| if is_on { Report::Table } else { Report::Off })
+    }
+
+    fn format(&self, report: &Report) -> String {
+        match report {
+            Report::Json(path) => path.clone(),
+            other => Switch.format(&(*other == Report::Table)),
+        }
+    }
+
+    fn accepts(&self) -> String {
+        "0, 1, or a file name that ends in .json".into()
+    }
+}
+
+/// A text, or none. `tidy` gives its plain form, if it is one of those that `accepts` describes.
+pub struct Text {
+    accepts: &'static str,
+    tidy: fn(&str) -> Option<String>,
+}
+
+impl Kind for Text {
+    type Value = Option<String>;
+
+    fn read(&self, text: &str) -> Option<Option<String>> {
+        (self.tidy)(text).map(|text| Some(text).filter(|text| !text.is_empty()))
+    }
+
+    fn format(&self, text: &Option<String>) -> String {
+        text.clone().unwrap_or_default()
+    }
+
+    fn accepts(&self) -> String {
+        self.accepts.into()
+    }
+}
+
+pub const PATH: Text =
+    Text { accepts: "a file name", tidy: |text| (!text.is_empty()).then(|| text.into()) };
+
+/// A file that we write, where `1` would be meant as a switch.
+pub const NEW_FILE: Text = Text {
+    accepts: "a file name, such as job.toml",
+    tidy: |text| match Switch.read(text) {
+        Some(is_on) => (!is_on).then(String::new),
+        None => (PATH.tidy)(text),
+    },
+};
+
+pub const NAMES: Text =
+    Text { accepts: "names between commas or spaces, such as a,a,b,b or n[1-4]", tidy: names };
+
+pub const FILTER: Text = Text {
+    accepts: "0, 1, or a tracing filter such as debug or circulant_mpi::context=debug",
+    tidy: filter,
+};
+
+/// Splits at the commas, or else at the spaces, outside brackets, and expands those.
+fn names(text: &str) -> Option<String> {
+    const MOST_NAMES: usize = 1 << 20;
+    let text = text.to_lowercase();
+    let split_at = |is_separator: fn(char) -> bool| {
+        let mut is_inside = false;
+        let items = text.split(|c| {
+            is_inside = (is_inside || c == '[') && c != ']';
+            !is_inside && is_separator(c)
+        });
+        items.map(|item| bare(item).split_whitespace().collect()).collect::<Vec<String>>()
+    };
+    let mut items = split_at(|c| c == ',' || c == ';');
+    if items.len() == 1 {
+        items = split_at(char::is_whitespace);
+        items.retain(|item| !item.is_empty());
+    }
+    // `a:2,b:2` is how launchers count ranks, and would silently be two names.
+    let is_counted = |item: &String| {
+        item.rsplit_once([':', '*']).is_some_and(|(_, count)| count.parse::<u16>().is_ok())
+    };
+    if items.iter().any(String::is_empty)
+        || (items.iter().all(is_counted) && items.windows(2).all(|two| two[0] != two[1]))
+    {
+        return None;
+    }
+
+    let mut names = Vec::new();
+    for item in items {
+        let Some((prefix, rest)) = item.split_once('[') else {
+            names.push(item);
+            continue;
+        };
+        let (numbers, suffix) = rest.split_once(']').filter(|(_, suffix)| !suffix.contains('['))?;
+        for range in numbers.split(',') {
+            let (first, last) = range.split_once('-').unwrap_or((range, range));
+            let (width, numbers) = (first.len(), first.parse::<u32>().ok()?..=last.parse().ok()?);
+            if numbers.is_empty() || names.len() + numbers.clone().count() > MOST_NAMES {
+                return None;
+            }
+            names.extend(numbers.map(|number| format!("{prefix}{number:0width$}{suffix}")));
+        }
+    }
+    Some(names.join(","))
+}
+
+fn filter(text: &str) -> Option<String> {
+    if let Some(is_on) = Switch.read(text) {
+        return Some(if is_on { "debug" } else { "" }.into());
+    }
+    // `tracing` would take any misspelt level for the name of a target, and log nothing.
+    let is_directive = |text: &str| {
+        let is_level = !text.is_empty() && text.parse::<LevelFilter>().is_ok();
+        is_level || (text.starts_with("circulant") && text.parse::<Targets>().is_ok())
+    };
+    let text: String = text.to_lowercase().split_whitespace().collect();
+    text.split(',').all(is_directive).then_some(text)
+}

@@ -1,0 +1,151 @@
+//! One rule of a tuning file: settings by collective, size and job shape.
+
+use std::fmt;
+use std::ops::RangeInclusive;
+
+use super::variables::nearest;
+use super::{Collective, Layer, Named, Pattern, Spec, TABLE};
+use crate::units::{format_size, parse_range};
+
+const CONDITIONS: [&str; 5] = ["collective", "counts", "size", "nodes", "ranks_per_node"];
+const ANY: RangeInclusive<usize> = 0..=usize::MAX;
+
+/// What rules ask about a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Situation {
+    /// Its collective.
+    pub collective: Collective,
+    /// How its data is shared among the ranks.
+    pub counts: Pattern,
+    /// The nodes of its communicator.
+    pub nodes: usize,
+    /// The ranks on the fullest of them.
+    pub ranks_per_node: usize,
+    /// The bytes of its whole vector.
+    pub size: usize,
+}
+
+/// Conditions, and the settings for the calls that meet them all.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Rule {
+    collective: Option<Collective>,
+    counts: Option<Pattern>,
+    pub(super) size: RangeInclusive<usize>,
+    nodes: RangeInclusive<usize>,
+    ranks_per_node: RangeInclusive<usize>,
+    /// The settings.
+    pub values: Layer,
+}
+
+impl Default for Rule {
+    fn default() -> Self {
+        Self {
+            collective: None,
+            counts: None,
+            size: ANY,
+            nodes: ANY,
+            ranks_per_node: ANY,
+            values: Layer::default(),
+        }
+    }
+}
+
+impl Rule {
+    /// A rule for calls like `situation`, but of any of `sizes`.
+    pub(crate) fn around(
+        situation: &Situation,
+        sizes: RangeInclusive<usize>,
+        values: Layer,
+    ) -> Self {
+        let &Situation { collective, counts, nodes, ranks_per_node, .. } = situation;
+        Self {
+            collective: Some(collective),
+            counts: collective.has_counts().then_some(counts),
+            size: sizes,
+            nodes: nodes..=nodes,
+            ranks_per_node: ranks_per_node..=ranks_per_node,
+            values,
+        }
+    }
+
+    pub(super) fn is_for(&self, collective: Collective) -> bool {
+        self.collective.is_none_or(|only| only == collective)
+    }
+
+    pub(crate) fn fits(&self, call: &Situation) -> bool {
+        self.is_for(call.collective)
+            && self.counts.is_none_or(|only| only == call.counts)
+            && self.size.contains(&call.size)
+            && self.nodes.contains(&call.nodes)
+            && self.ranks_per_node.contains(&call.ranks_per_node)
+    }
+
+    pub(super) fn has_conditions_of(&self, other: &Self) -> bool {
+        *self == Self { values: self.values.clone(), ..other.clone() }
+    }
+
+    /// Takes one `key = value` line, or says what is wrong with it.
+    pub(super) fn set(&mut self, key: &str, text: &str) -> Result<(), String> {
+        let range =
+            || parse_range(text).ok_or("a number or size, or a range such as \"4..16\"".to_owned());
+        let outcome = match key.trim().to_lowercase().replace(['-', ' '], "_").as_str() {
+            "collective" => Collective::parse(text).map(|value| self.collective = Some(value)),
+            "counts" => Pattern::parse(text).map(|value| self.counts = Some(value)),
+            "size" => range().map(|value| self.size = value),
+            "nodes" => range().map(|value| self.nodes = value),
+            "ranks_per_node" => range().map(|value| self.ranks_per_node = value),
+            _ => {
+                let Some(spec) = Spec::named(key).filter(|spec| spec.is_per_collective) else {
+                    let options =
+                        TABLE.iter().filter(|spec| spec.is_per_collective).map(|spec| spec.name);
+                    let like = nearest(key, options.chain(CONDITIONS).map(String::from));
+                    return Err(format!("a rule has no key `{key}` (did you mean `{like}`?)"));
+                };
+                (spec.set)(&mut self.values, text).map_err(|_| (spec.accepts)())
+            }
+        };
+        outcome.map_err(|accepted| format!("`{key}` is {text:?}, but accepts {accepted}"))
+    }
+
+    /// The keys and values of the conditions on numbers.
+    fn ranges(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let ranges = [
+            ("size", &self.size),
+            ("nodes", &self.nodes),
+            ("ranks_per_node", &self.ranks_per_node),
+        ];
+        ranges.into_iter().filter(|(_, range)| **range != ANY).map(|(name, range)| {
+            let show = |end: usize| if name == "size" { format_size(end) } else { end.to_string() };
+            let text = match (*range.start(), *range.end()) {
+                (first, last) if first == last => show(first),
+                (first, usize::MAX) => format!("{}..", show(first)),
+                (first, last) => format!("{}..{}", show(first), show(last)),
+            };
+            (
+                name,
+                if crate::units::doubt(&text).is_some() { text.replace("..", "B..") } else { text },
+            )
+        })
+    }
+
+    fn settings(&self) -> impl Iterator<Item = (&'static str, String)> {
+        TABLE.iter().filter_map(|spec| Some((spec.name, (spec.show)(&self.values)?)))
+    }
+
+    /// Its lines in a file, as keys and values.
+    pub(super) fn lines(&self) -> impl Iterator<Item = (&'static str, String)> {
+        let collective = self.collective.map(|collective| ("collective", collective.name().into()));
+        let counts = self.counts.map(|counts| ("counts", counts.name().into()));
+        collective.into_iter().chain(counts).chain(self.ranges()).chain(self.settings())
+    }
+}
+
+impl fmt::Display for Rule {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}", self.collective.map_or("any collective", Collective::name))?;
+        self.counts.iter().try_for_each(|counts| write!(f, ", {}", counts.name()))?;
+        self.ranges().try_for_each(|(name, range)| write!(f, ", {name} {range}"))?;
+        write!(f, ":")?;
+        self.settings().try_for_each(|(name, value)| write!(f, " {name}={value}"))
+    }
+}

@@ -1,0 +1,218 @@
+//! What all ranks agree on once: the settings, the network, who is on which node, and what rules us out.
+//!
+//! This happens on our private communicator, at the end of `MPI_Init`. In a program of sessions, each
+//! communicator agrees for itself in its first collective.
+
+use std::collections::{BTreeMap, HashMap};
+use std::ffi::CString;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
+use std::path::PathBuf;
+use std::sync::atomic::AtomicI64;
+use std::time::Instant;
+
+use strum::{EnumCount, VariantArray};
+
+use crate::config::{Collective, JobOptions, Settings, Variables};
+use crate::mpi::loader::{self, Scope};
+use crate::mpi::{self, Comm, Error, Family, Result, gpu};
+use crate::network::{self, Fabric, Network};
+use crate::report::{Destination, Mode};
+use crate::select::{Machine, Vendor};
+use crate::{files, learn, log};
+
+/// The outcome of an agreement, the same on all of its ranks.
+pub struct Agreement {
+    pub settings: Settings,
+    pub options: JobOptions,
+    pub machine: Machine,
+    /// How we know of the network.
+    pub network_source: &'static str,
+    /// For each collective, the bytes below which it goes native.
+    pub floors: [usize; Collective::COUNT],
+    /// For each collective, whether it reaches us on some ranks and not on others.
+    pub is_bypassed: [bool; Collective::COUNT],
+    /// Some buffer may be in a GPU, and the user has not ruled that out.
+    pub device_memory: bool,
+    pub mode: Mode,
+    /// Whether even a small call must be counted, logged or looked at.
+    pub is_observed: bool,
+    pub report: Option<Destination>,
+    /// Where a learning run writes.
+    pub learn: Option<PathBuf>,
+    /// The calls of this process that each tuning rule has fitted.
+    pub rule_calls: Vec<AtomicI64>,
+    /// For each rank, the number of its node.
+    pub(super) nodes: Vec<u32>,
+    pub(super) start: Instant,
+}
+
+/// Whether a process says what is wrong with its set-up. Only its first agreement does.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Voice {
+    Warning,
+    Silent,
+}
+
+impl Agreement {
+    /// Collective. `rank` is this process's in the whole job.
+    pub(super) fn reach(comm: Comm, rank: usize, voice: Voice) -> Result<Self> {
+        let mut problems = Vec::new();
+        let (own, settings) = share_settings(comm, &mut problems)?;
+        let options = settings.job();
+        let learn = options
+            .learn
+            .as_ref()
+            .filter(|_| !options.disable)
+            .map(|name| files::anchored(name.as_ref()));
+        let mut is_learning = learn.is_some();
+        if let Some(Err(problem)) = learn.as_deref().filter(|_| rank == 0).map(learn::check_file) {
+            problems.push(format!(
+                "CIRCULANT_LEARN: {problem}; nothing will be learnt, and every call is native"
+            ));
+            is_learning = false;
+        }
+
+        let differences = own.differences(&settings);
+        let lowest_that_differs = lowest_rank(comm, !differences.is_empty())?;
+        if voice == Voice::Warning && rank == 0 {
+            problems.iter().for_each(log::warn);
+        }
+        if voice == Voice::Warning && lowest_that_differs == Some(comm.rank()?) {
+            let differences = differences.join(", ");
+            log::warn(format_args!(
+                "rank {rank} and rank 0 differ in {differences}; rank 0's settings hold for all. Does the launcher forward the variables?"
+            ));
+        }
+        if let Some(filter) = options.log.as_ref().and_then(|filter| filter.parse().ok()) {
+            log::start(filter, rank);
+        }
+
+        let (network, network_source) = match settings.network() {
+            Some(given) => given,
+            None => (detect_network(comm)?, "as the nodes say"),
+        };
+        let [gpu_is_supported, gpu_is_present, cannot_learn] =
+            any(comm, [gpu::is_supported(), gpu::is_present(), !is_learning])?;
+        let mode = match (&learn, options.compare && !options.disable) {
+            (Some(_), _) => Mode::Learning,
+            (None, true) => Mode::Comparing,
+            (None, false) => Mode::Serving,
+        };
+        let report = Destination::of(&options);
+        let agreement = Self {
+            machine: Machine { network, vendor: vendor() },
+            network_source,
+            floors: std::array::from_fn(|index| settings.floor(Collective::VARIANTS[index])),
+            is_bypassed: bypassed(comm)?,
+            device_memory: gpu_is_supported && gpu_is_present && !options.host_buffers,
+            mode,
+            is_observed: report.is_some() || options.log.is_some() || mode != Mode::Serving,
+            report,
+            learn: learn.filter(|_| !cannot_learn),
+            rule_calls: settings.file.rules.iter().map(|_| AtomicI64::new(0)).collect(),
+            nodes: share_nodes(comm, rank, &options)?,
+            start: Instant::now(),
+            settings,
+            options,
+        };
+        tracing::info!(mpi = mpi::current().name, ranks = agreement.nodes.len(), %network, gpu = agreement.device_memory, "agreed on settings");
+        Ok(agreement)
+    }
+
+    /// The lowest rank that is not on rank 0's node, if any.
+    #[cfg(feature = "tool")]
+    pub fn first_remote_rank(&self) -> Option<usize> {
+        self.nodes.iter().position(|&node| node != self.nodes[0])
+    }
+}
+
+/// This rank's own settings, and rank 0's with its tuning file.
+fn share_settings(comm: Comm, problems: &mut Vec<String>) -> Result<(Settings, Settings)> {
+    let variables = Variables::from_environment();
+    let own = variables.parse(problems);
+    let file = if comm.rank()? == 0 { own.read_tuning_file() } else { Ok(None) };
+    let text = file.map_err(|problem| problems.push(problem)).unwrap_or_default();
+
+    let message = serde_json::to_vec(&(variables.0, text)).map_err(|_| Error::internal())?;
+    let (variables, text): (BTreeMap<String, String>, Option<String>) =
+        serde_json::from_slice(&comm.bytes_of(0, message)?).map_err(|_| Error::internal())?;
+    let mut settings = Variables(variables).parse(&mut Vec::new());
+    if let Some(Err(problem)) = text.map(|text| settings.add_rules(&text, problems)) {
+        problems.push(problem);
+    }
+    Ok((own, settings))
+}
+
+fn share_nodes(comm: Comm, rank: usize, options: &JobOptions) -> Result<Vec<u32>> {
+    let name = match &options.node_map {
+        Some(names) => names.split(',').cycle().nth(rank).unwrap_or_default().into(),
+        None => mpi::processor_name()?,
+    };
+    // Two names with one hash would cost speed, and nothing else.
+    let hash = BuildHasherDefault::<DefaultHasher>::new().hash_one(name);
+    let mut numbers = HashMap::new();
+    let numbered = (0..)
+        .zip(comm.gather(hash.to_ne_bytes())?)
+        .map(|(rank, hash)| *numbers.entry(hash).or_insert(rank));
+    Ok(numbered.collect())
+}
+
+/// Whether each of `flags` is set on any rank.
+fn any<const N: usize>(comm: Comm, flags: [bool; N]) -> Result<[bool; N]> {
+    Ok(comm.max(flags.map(f64::from))?.map(|flag| flag > 0.0))
+}
+
+/// The lowest rank that `is_candidate`.
+pub fn lowest_rank(comm: Comm, is_candidate: bool) -> Result<Option<usize>> {
+    let (rank, ranks) = (comm.rank()?, comm.size()?);
+    let [from_the_end] = comm.max([if is_candidate { (ranks - rank) as f64 } else { 0.0 }])?;
+    Ok((from_the_end > 0.0).then(|| ranks - crate::units::whole(from_the_end)))
+}
+
+/// The fastest that any node has, if all have one kind.
+fn detect_network(comm: Comm) -> Result<Network> {
+    let own = network::detect();
+    let [rate, rdma, tcp, unknown] = {
+        let [rdma, tcp, unknown] = [Fabric::Rdma, Fabric::Tcp, Fabric::Unknown]
+            .map(|fabric| f64::from(own.fabric == fabric));
+        comm.max([own.rate, rdma, tcp, unknown])?
+    };
+    Ok(if rdma + tcp + unknown == 1.0 {
+        Network::typical(own.fabric, rate)
+    } else {
+        Network::UNKNOWN
+    })
+}
+
+fn vendor() -> Vendor {
+    let mpi = mpi::current();
+    match mpi.family {
+        Family::SimGrid => Vendor::Simulated,
+        Family::OpenMpi => Vendor::OpenMpi,
+        Family::Standard if mpi.name.starts_with("Open MPI") => Vendor::OpenMpi,
+        Family::Standard | Family::Mpich => Vendor::Mpich,
+    }
+}
+
+/// For each collective, whether some ranks could call the MPI's while others call ours.
+fn bypassed(comm: Comm) -> Result<[bool; Collective::COUNT]> {
+    let mpi = mpi::current();
+    let find = |scope: Scope, name: String| scope.find(&CString::new(name).ok()?);
+    let function = |index: usize| Collective::VARIANTS[index].function();
+    // A tool in front of us goes straight to the MPI. That does no harm if every rank has it.
+    let is_hidden: [bool; Collective::COUNT] = std::array::from_fn(|index| {
+        let fortran = (mpi.family == Family::OpenMpi).then(|| function(index).to_lowercase() + "_");
+        let names = [function(index)].into_iter().chain(fortran);
+        names.filter_map(|name| find(Scope::GLOBAL, name)).any(|first| !loader::is_ours(first))
+    });
+    // Open MPI 6 has Fortran procedures that take array descriptors, which we do not replace.
+    let has_other_binding: [bool; Collective::COUNT] = std::array::from_fn(|index| {
+        let names = ["_f08ts", "_FTS"].map(|ending| function(index) + ending);
+        let mut spellings = names.into_iter().flat_map(|name| [name.to_lowercase() + "_", name]);
+        vendor() == Vendor::OpenMpi && spellings.any(|name| find(mpi.scope, name).is_some())
+    });
+    let (hidden, in_sight) =
+        (any(comm, is_hidden)?, any(comm, is_hidden.map(|is_hidden| !is_hidden))?);
+    let other_binding = any(comm, has_other_binding)?;
+    Ok(std::array::from_fn(|index| (hidden[index] && in_sight[index]) || other_binding[index]))
+}

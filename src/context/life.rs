@@ -1,0 +1,204 @@
+//! The start and the end of our work in a process.
+
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, Mutex};
+
+use once_cell::sync::OnceCell;
+
+use super::agreement::{Agreement, Voice, lowest_rank};
+use super::channel::Backbone;
+use super::roll_call;
+use crate::config::{Collective, Source, TABLE, Variables};
+use crate::learn::{self, Lesson, Notebook, class_of};
+use crate::log;
+use crate::mpi::{self, Comm, Result};
+use crate::report::{Summary, Totals};
+use crate::sync::{contained, lock};
+
+/// What `MPI_Init` leaves us with.
+pub struct World {
+    pub agreement: Arc<Agreement>,
+    pub(super) backbone: Backbone,
+    rank: usize,
+    /// Whether a second thread can free what a call is using.
+    pub has_threads: bool,
+}
+
+static WORLD: OnceCell<World> = OnceCell::new();
+static HAS_ENDED: AtomicBool = AtomicBool::new(false);
+#[cfg(sessions)]
+static SESSIONS: AtomicUsize = AtomicUsize::new(0);
+
+/// The [anchor](mpi::family::anchor) of the MPI while we work with it.
+static SERVED: AtomicUsize = AtomicUsize::new(NOBODY);
+const NOBODY: usize = usize::MAX;
+
+/// The searches that this process leads.
+pub static NOTEBOOK: Mutex<Notebook> = Mutex::new(Notebook::new());
+
+/// Whether the MPI with `anchor` is running, and is the one that we work with.
+#[inline]
+pub fn serves(anchor: usize) -> bool {
+    SERVED.load(Relaxed) == anchor
+}
+
+fn serve() {
+    SERVED.store(mpi::current().anchor.addr().get(), Relaxed);
+}
+
+/// `None` before `MPI_Init`, and in a program of sessions.
+#[inline]
+pub fn world() -> Option<&'static World> {
+    WORLD.get()
+}
+
+fn hold_roll_call(comm: Comm) -> Result<()> {
+    roll_call::hold(comm, Variables::from_environment().parse(&mut Vec::new()).job().start_timeout)
+}
+
+/// Starts the library, just after `MPI_Init`. Collective on `MPI_COMM_WORLD`; a repeat does nothing.
+pub fn start() -> Result<()> {
+    if world().is_some() {
+        return Ok(());
+    }
+    let comm = Comm::world();
+    hold_roll_call(comm)?;
+    let backbone = Backbone { comm: comm.duplicate()?, tag_limit: comm.tag_limit()? };
+    let rank = comm.rank()?;
+    let agreement = Arc::new(Agreement::reach(backbone.comm, rank, Voice::Warning)?);
+    mpi::at_finalize(finish)?;
+    _ = WORLD.set(World { agreement, backbone, rank, has_threads: mpi::has_threads()? });
+    serve();
+    Ok(())
+}
+
+fn finish() {
+    let Some(World { agreement, backbone, rank, .. }) = world() else { return };
+    // The MPI is about to take itself apart, so what the program still calls goes native.
+    HAS_ENDED.store(true, Relaxed);
+    SERVED.store(NOBODY, Relaxed);
+    if mpi::current().family == mpi::Family::SimGrid {
+        // It has ended already.
+        return if *rank == 0 {
+            speak_alone(agreement)
+        };
+    }
+    if let Some(report) = &agreement.report
+        && let Ok(totals) = Totals::of_this_process(&agreement.rule_calls).of_job(backbone.comm)
+        && *rank == 0
+    {
+        report.write(&summary(agreement, totals));
+    }
+    if agreement.learn.is_some()
+        && let Ok((lessons, unfinished)) = lessons_of_job(backbone.comm)
+        && *rank == 0
+    {
+        conclude(agreement, &lessons, unfinished);
+    }
+    super::forget_all();
+    // SAFETY: no call is ours any more.
+    unsafe { backbone.comm.free() };
+}
+
+/// Reports, and writes down what was learnt, from this process's calls alone.
+fn speak_alone(agreement: &Agreement) {
+    if let Some(report) = &agreement.report {
+        report.write(&summary(agreement, Totals::of_this_process(&agreement.rule_calls)));
+    }
+    let notebook = lock(&NOTEBOOK);
+    conclude(agreement, &notebook.lessons(), notebook.unfinished());
+}
+
+fn summary(agreement: &Agreement, totals: Totals) -> Summary<'_> {
+    Summary {
+        totals,
+        mode: agreement.mode,
+        mpi: &mpi::current().name,
+        network: agreement.machine.network,
+        network_source: agreement.network_source,
+        tuning_file: agreement.options.tuning_file.as_deref(),
+        rules: &agreement.settings.file.rules,
+        seconds: agreement.start.elapsed().as_secs_f64(),
+    }
+}
+
+/// For each class, the lesson of the lowest rank that has one; and the most searches that any rank has
+/// left unfinished. Collective.
+fn lessons_of_job(comm: Comm) -> Result<(Vec<Lesson>, usize)> {
+    let (mut own, unfinished) = {
+        let notebook = lock(&NOTEBOOK);
+        (notebook.lessons(), notebook.unfinished())
+    };
+    let mut all = Vec::new();
+    while let Some(teacher) = lowest_rank(comm, !own.is_empty())? {
+        let message =
+            comm.bytes_of(teacher, own.first().map(Lesson::to_bytes).unwrap_or_default())?;
+        let lesson = Lesson::from_bytes(&message).ok_or_else(mpi::Error::internal)?;
+        own.retain(|known| class_of(known.finding.situation) != class_of(lesson.finding.situation));
+        all.push(lesson);
+    }
+    Ok((all, crate::units::whole(comm.max([unfinished as f64])?[0])))
+}
+
+fn conclude(agreement: &Agreement, lessons: &[Lesson], unfinished: usize) {
+    let Some(path) = &agreement.learn else { return };
+    let collectives: Vec<Collective> =
+        lessons.iter().map(|lesson| lesson.finding.situation.collective).collect();
+    let mut overriding = std::collections::BTreeSet::new();
+    for spec in TABLE.iter().filter(|spec| spec.is_per_collective) {
+        for &collective in &collectives {
+            overriding.extend(match agreement.settings.describe(spec, Some(collective)).1 {
+                Source::CollectiveVariable => Some(spec.variable(Some(collective))),
+                Source::Variable => Some(spec.variable(None)),
+                Source::Default => None,
+            });
+        }
+    }
+    match learn::conclude(path, lessons, unfinished, &Vec::from_iter(overriding)) {
+        Ok(words) => log::print(&words),
+        Err(problem) => log::warn(format_args!("CIRCULANT_LEARN: {problem}")),
+    }
+}
+
+/// Notes that the program has opened a session.
+#[cfg(sessions)]
+pub fn open_session() {
+    SESSIONS.fetch_add(1, Relaxed);
+    if !HAS_ENDED.load(Relaxed) {
+        serve();
+    }
+}
+
+/// Notes that the program is about to close a session. With the last, the MPI forgets our keys.
+#[cfg(sessions)]
+pub fn close_session() {
+    if SESSIONS.fetch_sub(1, Relaxed) == 1 && world().is_none() {
+        SERVED.store(NOBODY, Relaxed);
+        super::forget_all();
+    }
+}
+
+/// Makes sure that all ranks of `comm`, which a session has just given the program, have the library.
+#[cfg(sessions)]
+pub fn greet(comm: Comm) -> Result<()> {
+    if world().is_none() && comm.is_valid() { hold_roll_call(comm) } else { Ok(()) }
+}
+
+/// Agrees on `comm` alone. With no common end to the job, its rank 0 reports as it exits.
+pub(super) fn agree_alone(comm: Comm) -> Result<Arc<Agreement>> {
+    static FIRST: OnceCell<Arc<Agreement>> = OnceCell::new();
+    extern "C" fn at_exit() {
+        FIRST
+            .get()
+            .filter(|_| world().is_none())
+            .map(|agreement| contained(|| speak_alone(agreement)));
+    }
+    let (rank, voice) =
+        (mpi::launch_rank(), if FIRST.get().is_none() { Voice::Warning } else { Voice::Silent });
+    let agreement = Arc::new(Agreement::reach(comm, rank, voice)?);
+    if FIRST.set(agreement.clone()).is_ok() && rank == 0 {
+        // SAFETY: `at_exit` does not unwind, and calls no MPI function.
+        unsafe { libc::atexit(at_exit) };
+    }
+    Ok(agreement)
+}

@@ -1,0 +1,144 @@
+//! Copies and combines ranges of streams, whatever their layouts.
+
+use std::ops::Range;
+
+use super::scratch::{ALIGNMENT, Pool, Slot};
+use super::stream::Stream;
+use crate::mpi::{Address, Element, Error, Mailbox, Op, Result};
+
+/// The bytes that a copy between two layouts with gaps packs at a time.
+const STEP_BYTES: usize = 256 << 10;
+
+/// What a reduction does to its elements.
+#[derive(Clone, Copy)]
+pub struct Reduction<'a> {
+    pub op: Op,
+    pub element: &'a Element,
+    /// The elements of the whole vector. So many in a row are known not to overlap.
+    pub count: usize,
+}
+
+/// Scratch memory that is laid out like the program's arrays.
+struct Stand {
+    slot: Slot,
+    /// The array's address, which for some types is far outside the slot.
+    address: Address,
+    count: usize,
+}
+
+/// The scratch memory of one call, and the work that needs it.
+pub struct Workshop {
+    pub pool: Pool,
+    pub mailbox: Mailbox,
+    /// Partial results are kept packed, because the array of a few elements can be as wide as a whole
+    /// matrix. So there is one such array, or two if the vector is cut in fewer than two.
+    stands: [Option<Stand>; 2],
+}
+
+impl Workshop {
+    pub fn new(mailbox: Mailbox) -> Self {
+        Self { pool: Pool::take(), mailbox, stands: [None, None] }
+    }
+
+    /// Copies `range` from one stream to another.
+    ///
+    /// # Safety
+    /// Both hold `range`, are valid, and do not overlap. If one is opaque, `range` and `unit` are
+    /// whole elements of it.
+    pub unsafe fn copy(
+        &mut self,
+        from: &Stream,
+        to: &Stream,
+        range: &Range<usize>,
+        unit: usize,
+    ) -> Result<()> {
+        if let Some(target) = to.contiguous(range) {
+            // SAFETY: by the contract.
+            return unsafe { from.pack(range, target, self.mailbox) };
+        }
+        if let Some(source) = from.contiguous(range) {
+            // SAFETY: by the contract.
+            return unsafe { to.unpack(range, source, self.mailbox) };
+        }
+        let step = STEP_BYTES.next_multiple_of(unit);
+        let slot = self.pool.acquire(step)?;
+        let copied = range.clone().step_by(step).try_for_each(|start| {
+            let part = start..range.end.min(start + step);
+            // SAFETY: by the contract, and the slot holds a step.
+            unsafe {
+                from.pack(&part, slot.start(), self.mailbox)?;
+                to.unpack(&part, slot.start(), self.mailbox)
+            }
+        });
+        self.pool.release(slot);
+        copied
+    }
+
+    /// Combines `range` of one stream into another.
+    ///
+    /// # Safety
+    /// Both hold `range`, which is whole elements, are valid, and do not overlap.
+    pub unsafe fn combine(
+        &mut self,
+        reduction: Reduction,
+        from: &Stream,
+        into: &Stream,
+        range: &Range<usize>,
+    ) -> Result<()> {
+        let (Reduction { op, element, .. }, count) =
+            (reduction, range.len() / reduction.element.size);
+        let arrays = [from.typed(range, element), into.typed(range, element)];
+        let [operand, sum] = match arrays {
+            [Some(operand), Some(sum)] => [operand, sum],
+            [None, Some(sum)] => [self.stand(0, element, count)?, sum],
+            [Some(operand), None] => [operand, self.stand(0, element, count)?],
+            [None, None] if 2 * count <= reduction.count => {
+                let both = self.stand(0, element, 2 * count)?;
+                [both, both.offset(element.extent().wrapping_mul(count.cast_signed()))]
+            }
+            [None, None] => [self.stand(0, element, count)?, self.stand(1, element, count)?],
+        };
+        let array = |address| Stream::array(range.clone(), address, element);
+        // SAFETY: by the contract. Each operand is in its stream, or has its own part of a stand.
+        unsafe {
+            if arrays[0].is_none() {
+                self.copy(from, &array(operand), range, element.size)?;
+            }
+            if arrays[1].is_none() {
+                self.copy(into, &array(sum), range, element.size)?;
+            }
+            op.combine(operand, sum, count, element.datatype)?;
+            if arrays[1].is_none() {
+                self.copy(&array(sum), into, range, element.size)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// The address of stand `index`, with room for `count` elements.
+    fn stand(&mut self, index: usize, element: &Element, count: usize) -> Result<Address> {
+        let place = &mut self.stands[index];
+        if let Some(stand) = place.as_ref().filter(|stand| stand.count >= count) {
+            return Ok(stand.address);
+        }
+        if let Some(too_small) = place.take() {
+            self.pool.discard(too_small.slot);
+        }
+        let bytes = element.footprint(count).ok_or_else(Error::no_memory)?;
+        // The array's address is aligned, so its members are aligned as in the program's array.
+        let low = bytes.start - bytes.start.rem_euclid(ALIGNMENT.cast_signed());
+        let slot = self.pool.acquire(bytes.end.abs_diff(low))?;
+        let address = Address(slot.start().cast()).offset(-low);
+        *place = Some(Stand { slot, address, count });
+        Ok(address)
+    }
+}
+
+impl Drop for Workshop {
+    fn drop(&mut self) {
+        self.stands
+            .iter_mut()
+            .filter_map(Option::take)
+            .for_each(|stand| self.pool.release(stand.slot));
+    }
+}

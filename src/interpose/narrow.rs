@@ -1,0 +1,84 @@
+//! The `_c` functions, for an MPI that has none.
+//!
+//! mpi4py calls them wherever it finds their names, and one library for several families must export
+//! them. So where the job's MPI lacks them, they become calls with `int` counts, as in mpi4py itself.
+
+use std::ffi::{CStr, c_int, c_void};
+
+use super::arguments::{Argument, C, Count, Large, Root};
+use super::next::Target;
+use crate::collective::Numbers;
+use crate::config::Collective;
+use crate::mpi::{Address, Comm, Datatype, Op};
+
+/// `MPI_ERR_COUNT`, which is the same in every family.
+pub const TOO_LARGE: c_int = 2;
+
+/// The arrays of one narrowed call.
+pub struct Arrays<'a> {
+    pub target: &'a Target,
+    pub collective: Collective,
+    pub comm: usize,
+    pub kept: Vec<Vec<c_int>>,
+}
+
+impl Arrays<'_> {
+    /// The number that the MPI's function `name` gives for the communicator. The MPI may be of any family.
+    fn ask(&self, name: &CStr) -> Option<usize> {
+        type Query = unsafe extern "C" fn(usize, *mut c_int) -> c_int;
+        let (function, mut number) = (self.target.scope.find(name)?, 0);
+        // SAFETY: each of the three functions that we name has this signature.
+        let code = unsafe {
+            std::mem::transmute::<*mut c_void, Query>(function.as_ptr())(self.comm, &raw mut number)
+        };
+        number.try_into().ok().filter(|_| code == 0)
+    }
+
+    fn length(&self) -> Option<usize> {
+        let is_remote =
+            self.collective == Collective::Allgatherv && self.ask(c"PMPI_Comm_test_inter")? != 0;
+        self.ask(if is_remote { c"PMPI_Comm_remote_size" } else { c"PMPI_Comm_size" })
+    }
+}
+
+/// An argument that both kinds of C function have.
+pub trait Narrow: Argument<Large> + Argument<C> {
+    /// `raw` for the function with `int` counts, if it fits.
+    ///
+    /// # Safety
+    /// The program passed `raw` to MPI.
+    unsafe fn narrow(
+        raw: <Self as Argument<Large>>::Raw,
+        arrays: &mut Arrays,
+    ) -> Option<<Self as Argument<C>>::Raw>;
+}
+
+macro_rules! unchanged {
+    ($($type:ty),*) => {$(
+        impl Narrow for $type {
+            unsafe fn narrow(raw: <Self as Argument<C>>::Raw, _: &mut Arrays) -> Option<<Self as Argument<C>>::Raw> {
+                Some(raw)
+            }
+        }
+    )*};
+}
+
+unchanged!(Address, Root, Datatype, Op, Comm);
+
+impl Narrow for Count {
+    unsafe fn narrow(count: i64, _: &mut Arrays) -> Option<c_int> {
+        count.try_into().ok()
+    }
+}
+
+impl Narrow for Numbers {
+    unsafe fn narrow(array: *const i64, arrays: &mut Arrays) -> Option<*const c_int> {
+        if array.is_null() {
+            return Some(std::ptr::null());
+        }
+        // SAFETY: by the contract it has an entry for each rank.
+        let wide = unsafe { std::slice::from_raw_parts(array, arrays.length()?) };
+        arrays.kept.push(wide.iter().map(|&number| number.try_into().ok()).collect::<Option<_>>()?);
+        arrays.kept.last().map(|narrow| narrow.as_ptr())
+    }
+}

@@ -1,0 +1,104 @@
+//! Finds the function that one of ours hides: the one that the caller would have got without us.
+//!
+//! Usually that is the same for all callers. But a process can load several libraries privately, each
+//! with an MPI or with serial stubs of its own, and then it depends on who calls.
+
+use std::ffi::{CStr, CString};
+use std::ops::Range;
+use std::sync::atomic::{AtomicPtr, Ordering};
+
+use crate::mpi::loader::{self, Object, Scope, Symbol};
+use crate::mpi::{self, family};
+
+/// A hidden function, and the callers that it is for.
+pub struct Target {
+    /// `None` if their MPI lacks it.
+    pub function: Option<Symbol>,
+    /// Where they find their MPI.
+    pub scope: Scope,
+    /// The [anchor](family::anchor) of the MPI that the function is part of, or zero for none.
+    pub anchor: usize,
+    callers: Range<usize>,
+    older: Option<&'static Target>,
+}
+
+/// The targets of one name, each looked up on first use and kept for ever.
+pub struct Next {
+    /// With a final NUL.
+    name: &'static str,
+    newest: AtomicPtr<Target>,
+}
+
+impl Next {
+    pub const fn new(name: &'static str) -> Self {
+        Self { name, newest: AtomicPtr::new(std::ptr::null_mut()) }
+    }
+
+    pub fn name(&self) -> &'static str {
+        self.name.trim_end_matches('\0')
+    }
+
+    #[inline]
+    fn newest(&self) -> Option<&'static Target> {
+        // SAFETY: only `find` stores there, and what it stores is never freed or changed.
+        unsafe { self.newest.load(Ordering::Acquire).as_ref() }
+    }
+
+    /// The target for the code at the address `caller`.
+    #[inline]
+    pub fn target(&self, caller: usize) -> &'static Target {
+        let mut known = std::iter::successors(self.newest(), |target| target.older);
+        known.find(|target| target.callers.contains(&caller)).unwrap_or_else(|| self.find(caller))
+    }
+
+    #[cold]
+    fn find(&self, caller: usize) -> &'static Target {
+        let name = CStr::from_bytes_with_nul(self.name.as_bytes()).unwrap_or_default();
+        let objects = Object::all();
+        let own = objects.iter().position(|object| object.extent.contains(&caller));
+        let callers = own.map_or(caller..caller + 1, |own| objects[own].extent.clone());
+        let (function, scope) = resolve(name, &objects, own);
+        // Fortran's stubs can stand in front of a real MPI that has no Fortran.
+        let twin = CString::new([b"p", name.to_bytes()].concat()).unwrap_or_default();
+        let is_stub = self.name.starts_with("mpi_")
+            && !self.name.starts_with("mpi_init")
+            && scope.find(&twin).is_none();
+        let anchor =
+            family::anchor(scope).filter(|_| !is_stub).map_or(0, |anchor| anchor.addr().get());
+        let target =
+            Box::leak(Box::new(Target { function, scope, anchor, callers, older: self.newest() }));
+        // Without an MPI, one may yet be loaded. If two threads store at once, one's target is looked up again.
+        if function.is_some() || anchor != 0 {
+            self.newest.store(target, Ordering::Release);
+        }
+        target
+    }
+}
+
+/// The function `name` for a caller in the object with the index `own`, and where it was found.
+fn resolve(name: &CStr, objects: &[Object], own: Option<usize>) -> (Option<Symbol>, Scope) {
+    let index_of = |symbol: Symbol| {
+        objects.iter().position(|object| object.extent.contains(&symbol.addr().get()))
+    };
+    let private = || objects[own?].find(name);
+    if let Some(global) = Scope::BEHIND_US.find(name) {
+        // What became global only later did not count when the caller was loaded.
+        let earlier = (own < index_of(global))
+            .then(private)
+            .flatten()
+            .filter(|&(function, _)| index_of(function) < index_of(global));
+        return earlier
+            .map_or((Some(global), Scope::BEHIND_US), |(function, scope)| (Some(function), scope));
+    }
+    // A tail call hides the real caller. Then the MPI that we work with is the best guess, or else any.
+    let bound = mpi::bound().map(|mpi| mpi.scope);
+    let in_bound =
+        || Some((bound?.find(name).filter(|&function| !loader::is_ours(function))?, bound?));
+    match private()
+        .or_else(in_bound)
+        .or_else(|| objects.iter().find_map(|object| object.find(name)))
+    {
+        Some((function, scope)) => (Some(function), scope),
+        None => (None, bound.unwrap_or(Scope::BEHIND_US)),
+    }
+}

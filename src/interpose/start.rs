@@ -1,0 +1,158 @@
+//! The ways in which a program starts MPI, after which the ranks agree on their settings.
+//!
+//! The `PMPI_` names are exported too, so that we see the start behind another tool, and from any
+//! language. `MPI_Finalize` needs no wrapper: an attribute on `MPI_COMM_SELF` sees it.
+
+use std::cell::Cell;
+use std::ffi::{c_int, c_void};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use super::export;
+use super::next::Target;
+use crate::collective::guarded;
+use crate::mpi::loader::Object;
+use crate::mpi::{self, Unusable, family};
+use crate::sync::contained;
+use crate::{context, log};
+
+thread_local! {
+    /// Set while the program is inside the `MPI_Init` of something that we cannot work with, which may
+    /// start a real MPI behind its back.
+    static IS_BEHIND_A_LAYER: Cell<bool> = const { Cell::new(false) };
+}
+
+fn warn_once(problem: &str) {
+    static HAS_WARNED: AtomicBool = AtomicBool::new(false);
+    if mpi::launch_rank() == 0 && !HAS_WARNED.swap(true, Relaxed) {
+        log::warn(format_args!("{problem}. All collectives run natively."));
+    }
+}
+
+fn some_mpi_is_running() -> bool {
+    let mut scopes =
+        Object::all().into_iter().filter_map(|object| object.find(c"PMPI_Initialized"));
+    scopes.any(|(_, scope)| family::is_initialised(scope) == Some(true))
+}
+
+/// Runs `init`, which is the `MPI_Init` of `target`, then starts the library. Gives the code for the program.
+fn initialise(target: &Target, init: impl FnOnce() -> c_int) -> c_int {
+    if IS_BEHIND_A_LAYER.get() {
+        return init();
+    }
+    // Asked first, since starting can make a privately loaded MPI global.
+    let Some(binding) = contained(|| mpi::bind(target.scope)) else { return init() };
+    let was_running = matches!(binding, Err(Unusable::NoMpi)) && some_mpi_is_running();
+    IS_BEHIND_A_LAYER.set(binding.is_err());
+    let code = init();
+    IS_BEHIND_A_LAYER.set(false);
+    // Serial stubs can stand in front of an MPI that is never started.
+    if code != mpi::SUCCESS
+        || (target.anchor != 0 && family::is_initialised(target.scope) == Some(false))
+    {
+        return code;
+    }
+    match binding {
+        Ok(()) => {
+            return guarded(context::start)
+                .map_or_else(|error| mpi::Comm::world().raise(error), |()| code);
+        }
+        Err(Unusable::Foreign(problem)) => warn_once(&problem),
+        Err(Unusable::NoMpi) if !was_running && some_mpi_is_running() => {
+            warn_once("the program reaches its MPI through a layer with handles of its own");
+        }
+        Err(Unusable::NoMpi) => {}
+    }
+    code
+}
+
+/// # Safety
+/// `ierror` is null, as `mpi_f08` allows, or is set by `init`.
+unsafe fn initialise_from_fortran(target: &Target, init: impl FnOnce(), ierror: *mut c_int) {
+    let code = initialise(target, || {
+        init();
+        // SAFETY: by the contract.
+        unsafe { ierror.as_ref() }.copied().unwrap_or(mpi::SUCCESS)
+    });
+    // SAFETY: by the contract.
+    if let Some(ierror) = unsafe { ierror.as_mut() } {
+        *ierror = code;
+    }
+}
+
+export!([MPI_Init PMPI_Init] (argc: *mut c_int, argv: *mut c_void) -> c_int, |target, next| initialise(target, next));
+
+export!(
+    [MPI_Init_thread PMPI_Init_thread] (argc: *mut c_int, argv: *mut c_void, required: c_int, provided: *mut c_int) -> c_int,
+    |target, next| initialise(target, next)
+);
+
+export!([mpi_init mpi_init_ mpi_init__ MPI_INIT mpi_init_f08_] (ierror: *mut c_int) -> (), |target, next| {
+    // SAFETY: it is the program's argument.
+    unsafe { initialise_from_fortran(target, next, ierror) }
+});
+
+export!(
+    [mpi_init_thread mpi_init_thread_ mpi_init_thread__ MPI_INIT_THREAD mpi_init_thread_f08_]
+    (required: *const c_int, provided: *mut c_int, ierror: *mut c_int) -> (),
+    |target, next| {
+        // SAFETY: it is the program's argument.
+        unsafe { initialise_from_fortran(target, next, ierror) }
+    }
+);
+
+#[cfg(sessions)]
+mod sessions {
+    use super::*;
+    use crate::mpi::{Comm, Handle};
+
+    /// What a function gives that the job's MPI lacks. A program can find ours and take it for the MPI's.
+    const UNSUPPORTED: c_int = 16;
+
+    thread_local! {
+        /// Set while one of these runs, since a tool behind us comes back through the `PMPI_` name.
+        static IS_INSIDE: Cell<bool> = const { Cell::new(false) };
+    }
+
+    /// Runs `call`, and then `after` if it succeeded. A call within a call is just passed on.
+    fn wrap(target: &Target, call: impl FnOnce() -> c_int, after: impl FnOnce() -> c_int) -> c_int {
+        if target.function.is_none() {
+            return UNSUPPORTED;
+        }
+        let was_inside = IS_INSIDE.replace(true);
+        let code = call();
+        IS_INSIDE.set(was_inside);
+        if code == mpi::SUCCESS && !was_inside { after() } else { code }
+    }
+
+    export!([MPI_Session_init PMPI_Session_init] (info: usize, handler: usize, session: *mut c_void) -> c_int, |target, next| {
+        let binding = contained(|| mpi::bind(target.scope));
+        wrap(target, next, || {
+            match binding {
+                Some(Ok(())) => context::open_session(),
+                Some(Err(Unusable::Foreign(problem))) => warn_once(&problem),
+                _ => {}
+            }
+            mpi::SUCCESS
+        })
+    });
+
+    export!([MPI_Session_finalize PMPI_Session_finalize] (session: *mut c_void) -> c_int, |target, next| {
+        if context::serves(target.anchor) && target.function.is_some() && !IS_INSIDE.get() {
+            contained(context::close_session);
+        }
+        wrap(target, next, || mpi::SUCCESS)
+    });
+
+    export!(
+        [MPI_Comm_create_from_group PMPI_Comm_create_from_group]
+        (group: usize, name: *const c_void, info: usize, handler: usize, made: *mut Handle) -> c_int,
+        |target, next| wrap(target, next, || {
+            if !context::serves(target.anchor) {
+                return mpi::SUCCESS;
+            }
+            // SAFETY: the MPI has just stored a communicator there.
+            let comm = Comm(unsafe { Handle::read(made) });
+            guarded(|| context::greet(comm)).map_or_else(|error| comm.raise(error), |()| mpi::SUCCESS)
+        })
+    );
+}

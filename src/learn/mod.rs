@@ -1,0 +1,86 @@
+//! Finds better settings by timing, for `circulant tune` and for learning runs, and writes them down.
+//!
+//! A clock decides only what goes into a file, never what a program gets.
+#![forbid(unsafe_code)]
+
+mod notebook;
+mod search;
+#[cfg(test)]
+mod tests;
+
+use std::ops::RangeInclusive;
+use std::path::Path;
+
+pub use notebook::{Lesson, Notebook, class_of, conclude};
+pub use search::{Batch, Candidate, MOST_RUNS, Ours, Sample, Search, Verdict, median};
+
+use crate::config::{Named, NewRule, Rule, Situation, TuningFile};
+use crate::files;
+use crate::network::Network;
+use crate::units::format_size;
+
+/// A verdict on one kind of call.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Finding {
+    /// The call that was timed.
+    pub situation: Situation,
+    /// The sizes that it stands for.
+    pub sizes: RangeInclusive<usize>,
+    /// What was found.
+    pub verdict: Verdict,
+}
+
+impl Finding {
+    /// The times, in words.
+    pub fn describe(&self) -> String {
+        let Situation { collective, counts, size, .. } = self.situation;
+        let counts =
+            if collective.has_counts() { format!(", {},", counts.name()) } else { String::new() };
+        let Verdict { seconds, default_seconds, native_seconds, .. } = self.verdict;
+        let [with_rule, default, native] =
+            [seconds, default_seconds, native_seconds].map(|seconds| seconds * 1e6);
+        let (function, size) = (collective.function(), format_size(size));
+        format!(
+            "{function}{counts} at {size}: {with_rule:.1} us, against {default:.1} by default and {native:.1} native"
+        )
+    }
+
+    /// The rule that it asks for, if any.
+    pub fn rule(&self) -> Option<Rule> {
+        Some(Rule::around(&self.situation, self.sizes.clone(), self.verdict.winner.values()?))
+    }
+}
+
+/// The sizes that a measurement at `size` stands for, among others at `sizes`: from halfway to the one
+/// before, to halfway to the next, and no more than a factor of two either way.
+pub fn sizes_around(size: usize, sizes: &[usize]) -> RangeInclusive<usize> {
+    let halfway = |&other: &usize| (size * other).isqrt();
+    let first = sizes.iter().filter(|&&other| other < size).map(halfway).fold(size / 2, usize::max);
+    let last = sizes.iter().filter(|&&other| other > size).map(halfway).fold(size * 2, usize::min);
+    first..=last
+}
+
+/// Fails if [`add_to_file`] would, and changes nothing.
+pub fn check_file(path: &Path) -> Result<(), String> {
+    TuningFile::text_to_add_to(path).map_err(|cause| cannot_write(path, cause))?;
+    files::check_writable(path).map_err(|cause| cannot_write(path, cause))
+}
+
+/// Adds `network` and the rules of `findings` to the tuning file at `path`, or to a new one.
+pub fn add_to_file(
+    path: &Path,
+    network: Option<Network>,
+    findings: &[Finding],
+) -> Result<(), String> {
+    let new_rule =
+        |finding: &Finding| Some(NewRule { rule: finding.rule()?, remark: finding.describe() });
+    let rules: Vec<NewRule> = findings.iter().filter_map(new_rule).collect();
+    let merged =
+        TuningFile::text_to_add_to(path).and_then(|text| TuningFile::merge(&text, network, &rules));
+    files::replace(path, &merged.map_err(|cause| cannot_write(path, cause))?)
+        .map_err(|cause| cannot_write(path, cause))
+}
+
+fn cannot_write(path: &Path, cause: impl std::fmt::Display) -> String {
+    format!("cannot write {}: {cause}", path.display())
+}

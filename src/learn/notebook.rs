@@ -1,0 +1,222 @@
+//! What one process has found in a learning run, and the run's last words.
+//!
+//! Rank 0 of a communicator leads the searches on it. They belong to the process, so a search goes on
+//! where communicators come and go.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use strum::VariantArray;
+
+use super::{Batch, Candidate, Finding, Ours, Sample, Search, Verdict, add_to_file};
+use crate::config::{Algorithm, Collective, Pattern, Situation};
+use crate::select::Shape;
+
+/// What `situation` has in common with all calls that one rule is learnt for: its size is rounded down
+/// to a power of two.
+pub fn class_of(situation: Situation) -> Situation {
+    let counts =
+        if situation.collective.has_counts() { situation.counts } else { Pattern::Regular };
+    Situation { counts, size: 1 << situation.size.max(1).ilog2(), ..situation }
+}
+
+/// A finding, with the bytes of all the program's calls that it holds for.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Lesson {
+    pub finding: Finding,
+    pub bytes: usize,
+}
+
+#[derive(Default)]
+struct Page {
+    search: Option<Search>,
+    /// Of the last call that was timed.
+    size: usize,
+    bytes: usize,
+}
+
+/// A page for each class.
+pub struct Notebook(BTreeMap<Situation, Page>);
+
+impl Notebook {
+    pub const fn new() -> Self {
+        Self(BTreeMap::new())
+    }
+
+    /// Notes a call of the program's.
+    pub fn count(&mut self, call: Situation) {
+        self.0.entry(class_of(call)).or_default().bytes += call.size;
+    }
+
+    /// What to time next on `call`.
+    pub fn batch(&mut self, call: Situation, shape: &Shape) -> Batch {
+        let page = self.0.entry(class_of(call)).or_default();
+        page.search.get_or_insert_with(|| Search::new(shape, call.size)).batch()
+    }
+
+    pub fn record(&mut self, call: Situation, batch: &Batch, samples: &[Sample]) {
+        if let Some(Page { search: Some(search), size, .. }) = self.0.get_mut(&class_of(call)) {
+            search.record(batch, samples, call.size);
+            *size = call.size;
+        }
+    }
+
+    /// The searches that have a verdict.
+    pub fn lessons(&self) -> Vec<Lesson> {
+        let lesson = |(class, page): (&Situation, &Page)| {
+            let (situation, verdict) =
+                (Situation { size: page.size, ..*class }, page.search.as_ref()?.verdict()?);
+            Some(Lesson {
+                finding: Finding { situation, sizes: class.size..=2 * class.size - 1, verdict },
+                bytes: page.bytes,
+            })
+        };
+        self.0.iter().filter_map(lesson).collect()
+    }
+
+    /// The searches that had too few calls for a verdict.
+    pub fn unfinished(&self) -> usize {
+        self.0
+            .values()
+            .filter_map(|page| page.search.as_ref())
+            .filter(|search| search.verdict().is_none())
+            .count()
+    }
+}
+
+/// How a candidate travels between ranks: zeros stand for what is not set.
+type Numbers = (usize, usize, usize);
+
+fn encode(candidate: Candidate) -> Numbers {
+    match candidate {
+        Candidate::Default => (Algorithm::Auto as usize, 0, 0),
+        Candidate::Native => (Algorithm::Native as usize, 0, 0),
+        Candidate::Ours(ours) => {
+            (ours.algorithm as usize, ours.block_size.unwrap_or(0), ours.window.unwrap_or(0))
+        }
+    }
+}
+
+fn decode((algorithm, block_size, window): Numbers) -> Candidate {
+    let set = |number: usize| Some(number).filter(|&number| number > 0);
+    match Algorithm::VARIANTS[algorithm] {
+        Algorithm::Auto => Candidate::Default,
+        Algorithm::Native => Candidate::Native,
+        algorithm => {
+            Candidate::Ours(Ours { algorithm, block_size: set(block_size), window: set(window) })
+        }
+    }
+}
+
+impl Batch {
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        let candidates: Vec<Numbers> = self.candidates.iter().copied().map(encode).collect();
+        serde_json::to_vec(&(candidates, self.is_cold)).unwrap_or_default()
+    }
+
+    pub(crate) fn from_bytes(bytes: &[u8]) -> Self {
+        let (candidates, is_cold): (Vec<Numbers>, bool) =
+            serde_json::from_slice(bytes).unwrap_or_default();
+        Self { candidates: candidates.into_iter().map(decode).collect(), is_cold }
+    }
+}
+
+impl Lesson {
+    pub fn to_bytes(&self) -> Vec<u8> {
+        let Finding { situation: call, sizes, verdict } = &self.finding;
+        let situation = [
+            call.collective as usize,
+            call.counts as usize,
+            call.nodes,
+            call.ranks_per_node,
+            call.size,
+        ];
+        let times =
+            [verdict.seconds, verdict.default_seconds, verdict.native_seconds].map(f64::to_bits);
+        serde_json::to_vec(&(
+            situation,
+            sizes,
+            encode(verdict.winner),
+            verdict.window,
+            times,
+            self.bytes,
+        ))
+        .unwrap_or_default()
+    }
+
+    pub fn from_bytes(message: &[u8]) -> Option<Self> {
+        let (situation, sizes, winner, window, times, bytes): ([usize; 5], _, _, _, [u64; 3], _) =
+            serde_json::from_slice(message).ok()?;
+        let (
+            [collective, counts, nodes, ranks_per_node, size],
+            [seconds, default_seconds, native_seconds],
+        ) = (situation, times.map(f64::from_bits));
+        let (collective, counts) = (Collective::VARIANTS[collective], Pattern::VARIANTS[counts]);
+        let verdict =
+            Verdict { winner: decode(winner), window, seconds, default_seconds, native_seconds };
+        Some(Self {
+            finding: Finding {
+                situation: Situation { collective, counts, nodes, ranks_per_node, size },
+                sizes,
+                verdict,
+            },
+            bytes,
+        })
+    }
+}
+
+/// Adds `lessons` to the file at `path`, and tells the user what they come to. `overriding` are the
+/// variables that count for more than rules.
+pub fn conclude(
+    path: &Path,
+    lessons: &[Lesson],
+    unfinished: usize,
+    overriding: &[String],
+) -> Result<String, String> {
+    let findings: Vec<Finding> = lessons.iter().map(|lesson| lesson.finding.clone()).collect();
+    add_to_file(path, None, &findings)?;
+    let rules: Vec<String> = findings
+        .iter()
+        .filter_map(|it| Some(format!("  {}\n    {}", it.describe(), it.rule()?)))
+        .collect();
+    let mut lines = vec![format!(
+        "circulant-mpi: timed {} kinds of call, and wrote {} rules to {}",
+        lessons.len(),
+        rules.len(),
+        path.display()
+    )];
+    lines.extend(rules);
+    if unfinished > 0 {
+        lines.push(format!(
+            "{unfinished} more came too seldom to judge. A longer run would reach them."
+        ));
+    }
+    if !overriding.is_empty() {
+        lines.push(format!("Variables override the rules, so unset {}.", overriding.join(", ")));
+    }
+    let saved = |other: fn(&Verdict) -> f64| -> f64 {
+        let of = |Lesson { finding, bytes }: &Lesson| {
+            (other(&finding.verdict) - finding.verdict.seconds) * *bytes as f64
+                / finding.situation.size as f64
+        };
+        lessons.iter().map(of).sum::<f64>().max(0.0) + 0.0
+    };
+    let program: Vec<String> =
+        std::env::args_os().map(|word| quoted(&word.to_string_lossy())).collect();
+    lines.push("For the next run, give your launcher:".into());
+    lines.push(format!(
+        "  circulant run --tuning-file {} {}",
+        quoted(&path.to_string_lossy()),
+        program.join(" ")
+    ));
+    lines.push(format!(
+        "A run like this one should then save {:.3} s against the MPI alone; {:.3} s of that is due to the rules.\n",
+        saved(|verdict| verdict.native_seconds),
+        saved(|verdict| verdict.default_seconds.min(verdict.native_seconds)),
+    ));
+    Ok(lines.join("\n"))
+}
+
+fn quoted(word: &str) -> String {
+    shell_words::quote(word).into_owned()
+}

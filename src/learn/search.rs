@@ -1,0 +1,254 @@
+//! The search for the best way to run one kind of call. It only says what to time next.
+//!
+//! It climbs one setting at a time. Each batch includes the best so far, and is timed on one and the
+//! same call, so the calls may differ in size and the machine may drift. At the end the winner is timed
+//! again, in turn with the default and with native.
+
+use crate::config::{Algorithm, Layer, MOST_IN_FLIGHT};
+use crate::select::{Choice, Shape};
+
+/// The rounds of the last stage, and the fewest that a verdict needs.
+const ROUNDS: usize = 5;
+const FEWEST_ROUNDS: usize = 3;
+
+/// The most runs of a call that a search asks for.
+pub const MOST_RUNS: usize = 2 * (2 + 5 + 3 + 4) + 3 * (1 + ROUNDS);
+
+/// A gain must be this large in the median and show in every round, or it may be noise.
+const MARGIN: f64 = 1.03;
+
+/// A gain this large may fail to show in one round.
+const CLEAR_MARGIN: f64 = 1.3;
+
+const LEAST_BLOCK: usize = 2 << 10;
+
+/// Some settings of ours. `None` leaves one to the cost model.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ours {
+    /// Flat or hierarchical.
+    pub algorithm: Algorithm,
+    /// In bytes.
+    pub block_size: Option<usize>,
+    /// In sends.
+    pub window: Option<usize>,
+}
+
+/// A way to run a call.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Candidate {
+    /// As the job would without a new rule.
+    Default,
+    /// By the MPI.
+    Native,
+    /// By us.
+    Ours(Ours),
+}
+
+impl Candidate {
+    /// The values of a rule that asks for it; `None` for the default.
+    pub fn values(self) -> Option<Layer> {
+        let Ours { algorithm, block_size, window } = match self {
+            Self::Default => return None,
+            Self::Native => Ours { algorithm: Algorithm::Native, block_size: None, window: None },
+            Self::Ours(ours) => ours,
+        };
+        Some(Layer {
+            algorithm: Some(algorithm),
+            block_size: block_size.map(Some),
+            window: window.map(Some),
+            ..Layer::default()
+        })
+    }
+}
+
+/// What to time next.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Batch {
+    /// None when the search is over.
+    pub candidates: Vec<Candidate>,
+    /// Whether each needs a run beforehand, which makes its plan and its connections.
+    pub is_cold: bool,
+}
+
+/// One candidate's time, on the slowest rank.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    /// Infinite if it failed.
+    pub seconds: f64,
+    /// What the settings came to; `None` if to native.
+    pub choice: Option<Choice>,
+}
+
+/// What a search has found, in the seconds of the last call that it timed.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Verdict {
+    /// What a rule should ask for; [`Candidate::Default`] for no rule.
+    pub winner: Candidate,
+    /// The winner's sends in flight, whether or not it sets them.
+    pub window: usize,
+    /// The winner's time.
+    pub seconds: f64,
+    /// The time without a rule.
+    pub default_seconds: f64,
+    /// The MPI's time.
+    pub native_seconds: f64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Stage {
+    Algorithms,
+    CoarseBlocks,
+    FineBlocks,
+    Windows,
+    Confirmation,
+}
+
+/// The times of the three finalists in one round, each for a byte.
+#[derive(Clone, Copy)]
+struct Round {
+    default: f64,
+    native: f64,
+    ours: f64,
+}
+
+/// A search under way.
+pub struct Search {
+    stage: Stage,
+    has_levels: bool,
+    best: Ours,
+    /// What the best's window comes to.
+    window: usize,
+    /// Of the last call.
+    bytes: usize,
+    rounds: Vec<Round>,
+    default_is_native: bool,
+}
+
+/// The middle one of `samples`, of which there is at least one.
+pub fn median(samples: impl IntoIterator<Item = f64>) -> f64 {
+    let mut samples: Vec<f64> = samples.into_iter().collect();
+    samples.sort_by(f64::total_cmp);
+    f64::midpoint(samples[(samples.len() - 1) / 2], samples[samples.len() / 2])
+}
+
+impl Search {
+    /// For calls of about `bytes` on `shape`.
+    pub fn new(shape: &Shape, bytes: usize) -> Self {
+        let best =
+            Ours { algorithm: shape.algorithm(Algorithm::Auto), block_size: None, window: None };
+        let (has_levels, rounds) = (shape.has_levels(), Vec::new());
+        Self {
+            stage: Stage::Algorithms,
+            has_levels,
+            best,
+            window: 1,
+            bytes,
+            rounds,
+            default_is_native: false,
+        }
+    }
+
+    /// What to time next.
+    pub fn batch(&self) -> Batch {
+        let (best, block) = (self.best, self.best.block_size.unwrap_or(self.bytes).min(self.bytes));
+        let blocks = |sizes: &[usize]| {
+            let sensible = sizes.iter().filter(|size| (LEAST_BLOCK..2 * self.bytes).contains(size));
+            sensible.map(|&size| Ours { block_size: Some(size), ..best }).collect()
+        };
+        let others: Vec<Ours> = match self.stage {
+            Stage::Algorithms => Vec::from_iter(
+                self.has_levels.then_some(Ours { algorithm: Algorithm::Flat, ..best }),
+            ),
+            Stage::CoarseBlocks => blocks(&[block / 64, block / 16, block / 4, block * 4]),
+            Stage::FineBlocks => blocks(&[block / 2, block * 2]),
+            Stage::Windows => {
+                let windows = [self.window / 2, self.window * 2, self.window * 4].into_iter();
+                let sensible = windows.filter(|window| (1..=MOST_IN_FLIGHT).contains(window));
+                sensible.map(|window| Ours { window: Some(window), ..best }).collect()
+            }
+            Stage::Confirmation if self.rounds.len() == ROUNDS => return Batch::default(),
+            Stage::Confirmation => {
+                let mut candidates =
+                    vec![Candidate::Default, Candidate::Native, Candidate::Ours(best)];
+                // None is always the one that finds another's warm caches.
+                candidates.rotate_left(self.rounds.len() % 3);
+                return Batch { candidates, is_cold: self.rounds.is_empty() };
+            }
+        };
+        Batch {
+            candidates: [best].into_iter().chain(others).map(Candidate::Ours).collect(),
+            is_cold: true,
+        }
+    }
+
+    /// Takes the `samples` of a `batch`, timed on a call of `bytes`. One that is out of date is dropped.
+    pub fn record(&mut self, batch: &Batch, samples: &[Sample], bytes: usize) {
+        if *batch != self.batch() {
+            return;
+        }
+        self.bytes = bytes.max(1);
+        let timed = || batch.candidates.iter().copied().zip(samples);
+        if self.stage == Stage::Confirmation {
+            let of = |wanted| {
+                timed().find(|(candidate, _)| *candidate == wanted).map(|(_, sample)| sample)
+            };
+            let [default, native, ours] =
+                [Candidate::Default, Candidate::Native, Candidate::Ours(self.best)].map(|wanted| {
+                    of(wanted).map_or(f64::INFINITY, |sample| sample.seconds / self.bytes as f64)
+                });
+            self.default_is_native =
+                of(Candidate::Default).is_some_and(|sample| sample.choice.is_none());
+            return self.rounds.push(Round { default, native, ours });
+        }
+        // The best so far comes first, and stays unless another is clearly better.
+        let score = |index: usize| samples[index].seconds * if index == 0 { 1.0 } else { MARGIN };
+        let winner = (0..samples.len())
+            .min_by(|&a, &b| score(a).total_cmp(&score(b)))
+            .and_then(|index| timed().nth(index));
+        if let Some((Candidate::Ours(ours), &Sample { choice: Some(choice), .. })) = winner {
+            // A variable may have overridden what we asked for.
+            let window = ours.window.map(|_| choice.window());
+            self.best =
+                Ours { algorithm: choice.algorithm, block_size: Some(choice.cuts.block), window };
+            self.window = choice.window();
+        }
+        self.stage = match self.stage {
+            Stage::Algorithms => Stage::CoarseBlocks,
+            Stage::CoarseBlocks => Stage::FineBlocks,
+            Stage::FineBlocks => Stage::Windows,
+            Stage::Windows | Stage::Confirmation => Stage::Confirmation,
+        };
+    }
+
+    /// Skips the rest of the climb.
+    pub fn hurry(&mut self) {
+        self.stage = Stage::Confirmation;
+    }
+
+    /// Whether `fast` beats `slow` beyond the noise.
+    fn beats(&self, fast: fn(&Round) -> f64, slow: fn(&Round) -> f64) -> bool {
+        let gain = median(self.rounds.iter().map(|round| slow(round) / fast(round)));
+        let losses = self.rounds.iter().filter(|round| fast(round) >= slow(round)).count();
+        (gain > MARGIN && losses == 0)
+            || (gain > CLEAR_MARGIN && losses == 1 && self.rounds.len() == ROUNDS)
+    }
+
+    /// The outcome, once there have been enough rounds for one.
+    pub fn verdict(&self) -> Option<Verdict> {
+        if self.rounds.len() < FEWEST_ROUNDS {
+            return None;
+        }
+        let (default, native, ours): (fn(&Round) -> f64, fn(&Round) -> f64, fn(&Round) -> f64) =
+            (|round| round.default, |round| round.native, |round| round.ours);
+        let (winner, time) = if self.beats(ours, default) && self.beats(ours, native) {
+            (Candidate::Ours(self.best), ours)
+        } else if self.beats(native, if self.default_is_native { ours } else { default }) {
+            (Candidate::Native, native)
+        } else {
+            (Candidate::Default, default)
+        };
+        let seconds = |time| median(self.rounds.iter().map(time)) * self.bytes as f64;
+        let [seconds, default_seconds, native_seconds] = [time, default, native].map(seconds);
+        Some(Verdict { winner, window: self.window, seconds, default_seconds, native_seconds })
+    }
+}

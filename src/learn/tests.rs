@@ -1,0 +1,143 @@
+use super::*;
+use crate::config::{Algorithm, Collective, Pattern, Settings};
+use crate::network::Fabric;
+use crate::select::{Choice, Machine, Problem, Shape, Vendor, choose};
+
+const BYTES: usize = 1 << 20;
+const SHAPE: Shape = Shape { ranks: 32, nodes: 8, ranks_per_node: 4 };
+
+fn choice(candidate: Candidate) -> Option<Choice> {
+    let machine =
+        Machine { network: Network::typical(Fabric::Rdma, 200e9), vendor: Vendor::OpenMpi };
+    let problem = Problem { collective: Collective::Bcast, bytes: BYTES, largest: BYTES, unit: 1 };
+    let tuning =
+        Settings::default().tuning(Collective::Bcast, &candidate.values().unwrap_or_default());
+    choose(&machine, &problem, 1.0, &SHAPE, &tuning).ok()
+}
+
+/// Searches a made-up machine, and counts the runs. `ours` gives our seconds; native takes `native`.
+fn search(native: f64, noise: f64, seed: u64, ours: impl Fn(&Choice) -> f64) -> (Verdict, usize) {
+    let (mut search, mut rng, mut runs) =
+        (Search::new(&SHAPE, BYTES), fastrand::Rng::with_seed(seed), 0);
+    loop {
+        let batch = search.batch();
+        if batch.candidates.is_empty() {
+            return (search.verdict().unwrap(), runs);
+        }
+        assert_eq!(Batch::from_bytes(&batch.to_bytes()), batch);
+        runs += batch.candidates.len() * (1 + usize::from(batch.is_cold));
+        let mut sample = |choice: Option<Choice>| Sample {
+            seconds: choice.as_ref().map_or(native, &ours) * (1.0 + noise * rng.f64()),
+            choice,
+        };
+        let samples: Vec<Sample> =
+            batch.candidates.iter().map(|&candidate| sample(choice(candidate))).collect();
+        search.record(&batch, &samples, BYTES);
+    }
+}
+
+#[test]
+fn the_search_climbs_to_the_best_algorithm_block_and_window_in_bounded_runs() {
+    let distance = |a: usize, b: usize| (a as f64 / b as f64).log2().abs();
+    for block in [3 << 10, 100 << 10] {
+        let (verdict, runs) = search(100.0, 0.01, 1, |choice| {
+            let window = if choice.limits.sends.bytes == usize::MAX { 0.0 } else { 0.5 };
+            1.0 + distance(choice.cuts.block, block)
+                + window
+                + f64::from(choice.algorithm != Algorithm::Flat)
+        });
+        let Candidate::Ours(ours) = verdict.winner else { panic!("{verdict:?}") };
+        assert!(ours.algorithm == Algorithm::Flat && ours.window.is_some(), "{ours:?}");
+        assert!(
+            distance(ours.block_size.unwrap(), block) <= 0.6 && runs <= MOST_RUNS,
+            "{ours:?} in {runs}"
+        );
+        assert!(verdict.seconds < verdict.default_seconds && verdict.native_seconds >= 100.0);
+    }
+}
+
+#[test]
+fn a_faster_native_wins() {
+    assert_eq!(search(0.9, 0.02, 2, |_| 1.0).0.winner, Candidate::Native);
+}
+
+#[test]
+fn noise_alone_seldom_makes_a_rule() {
+    let rules = (0..200)
+        .filter(|&seed| search(2.0, 0.2, seed, |_| 1.0).0.winner != Candidate::Default)
+        .count();
+    assert!(rules <= 10, "{rules}");
+}
+
+#[test]
+fn a_batch_that_is_out_of_date_changes_nothing() {
+    let mut search = Search::new(&SHAPE, BYTES);
+    let first = search.batch();
+    let samples: Vec<Sample> =
+        first.candidates.iter().map(|&it| Sample { seconds: 1.0, choice: choice(it) }).collect();
+    search.record(&first, &samples, BYTES);
+    let second = search.batch();
+    search.record(&first, &samples, BYTES);
+    assert!(second != first && search.batch() == second && search.verdict().is_none());
+}
+
+#[test]
+fn a_rule_reaches_halfway_to_its_neighbours_and_no_further_than_twofold() {
+    let sizes = [64, 128, 4096];
+    assert_eq!(sizes.map(|size| sizes_around(size, &sizes)), [32..=90, 90..=256, 2048..=8192]);
+}
+
+fn finding(nodes: usize, winner: Candidate) -> Finding {
+    let situation = Situation {
+        collective: Collective::Allreduce,
+        counts: Pattern::Regular,
+        nodes,
+        ranks_per_node: 2,
+        size: 6,
+    };
+    let verdict =
+        Verdict { winner, window: 4, seconds: 1.0, default_seconds: 2.0, native_seconds: 3.0 };
+    Finding { situation, sizes: 4..=8 << 20, verdict }
+}
+
+#[test]
+fn adding_keeps_other_rules_and_comments_and_replaces_a_rule_of_the_same_conditions() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let old =
+        "# mine\nversion = 1 # first\n\n# by hand\n[[rule]]\nwindow = 3 # three\n\n# the end\n";
+    std::fs::write(&file, old).unwrap();
+    let ours =
+        Candidate::Ours(Ours { algorithm: Algorithm::Flat, block_size: Some(4096), window: None });
+    add_to_file(
+        file.path(),
+        None,
+        &[finding(4, ours), finding(5, ours), finding(6, Candidate::Default)],
+    )
+    .unwrap();
+    add_to_file(
+        file.path(),
+        Some(Network::typical(Fabric::Tcp, 1e9)),
+        &[finding(5, Candidate::Native)],
+    )
+    .unwrap();
+
+    let text = std::fs::read_to_string(&file).unwrap();
+    assert!(text.starts_with("# mine\nversion = 2 # first\nnetwork = \"tcp:1G\"\n"), "{text}");
+    assert!(text.ends_with("\n# by hand\n[[rule]]\nwindow = 3 # three\n\n# the end\n"), "{text}");
+    let (mut settings, mut doubts) = (Settings::default(), Vec::new());
+    settings.add_rules(&text, &mut doubts).unwrap();
+    let rules: Vec<String> =
+        settings.file.rules.iter().map(Rule::to_string).chain(doubts).collect();
+    let expected = [
+        "allreduce, size 4B..8MiB, nodes 5, ranks_per_node 2: algorithm=native",
+        "allreduce, size 4B..8MiB, nodes 4, ranks_per_node 2: algorithm=flat block_size=4KiB",
+        "any collective: window=3",
+    ];
+    assert_eq!(rules, expected);
+}
+
+#[test]
+fn a_lesson_travels_whole() {
+    let lesson = Lesson { finding: finding(4, Candidate::Native), bytes: 77 };
+    assert_eq!(Lesson::from_bytes(&lesson.to_bytes()), Some(lesson));
+}

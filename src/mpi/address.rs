@@ -1,0 +1,66 @@
+//! Buffer arguments.
+
+use std::ffi::{CString, c_void};
+use std::sync::Mutex;
+
+use super::constants;
+use super::loader::{self, Object};
+use crate::sync::lock;
+
+/// A buffer argument. Not always a pointer to memory: it may be `MPI_BOTTOM` or `MPI_IN_PLACE`, and
+/// a type's data may lie anywhere relative to it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct Address(pub *mut c_void);
+
+/// The addresses of the common blocks that are `MPI_IN_PLACE` and `MPI_BOTTOM` in Open MPI's Fortran.
+/// A privately loaded library has copies of its own.
+struct Sentinels {
+    /// [`loader::loads`] when they were collected.
+    loads: u64,
+    in_place: Vec<usize>,
+    bottom: Vec<usize>,
+}
+
+static SENTINELS: Mutex<Sentinels> =
+    Mutex::new(Sentinels { loads: 0, in_place: Vec::new(), bottom: Vec::new() });
+
+fn copies_of(block: &str) -> Vec<usize> {
+    let spellings = [format!("{block}_"), format!("{block}__"), block.to_uppercase(), block.into()];
+    let objects = Object::all();
+    let names = spellings.into_iter().filter_map(|name| CString::new(name).ok());
+    let found = names.flat_map(|name| objects.iter().filter_map(move |object| object.find(&name)));
+    found.map(|(symbol, _)| symbol.addr().get()).collect()
+}
+
+impl Address {
+    /// What this argument from Open MPI's Fortran would be in C.
+    #[must_use]
+    pub(crate) fn translated_from_fortran(self) -> Self {
+        let loads = loader::loads();
+        if lock(&SENTINELS).loads != loads {
+            let (in_place, bottom) =
+                (copies_of("mpi_fortran_in_place"), copies_of("mpi_fortran_bottom"));
+            *lock(&SENTINELS) = Sentinels { loads, in_place, bottom };
+        }
+        let sentinels = lock(&SENTINELS);
+        if sentinels.in_place.contains(&self.0.addr()) {
+            constants().in_place
+        } else if sentinels.bottom.contains(&self.0.addr()) {
+            constants().bottom
+        } else {
+            self
+        }
+    }
+
+    /// Whether it is `MPI_IN_PLACE`.
+    pub(crate) fn is_in_place(self) -> bool {
+        self == constants().in_place
+    }
+
+    /// The address `bytes` further on.
+    #[must_use]
+    pub(crate) fn offset(self, bytes: isize) -> Self {
+        Self(self.0.wrapping_byte_offset(bytes))
+    }
+}

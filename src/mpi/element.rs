@@ -1,0 +1,86 @@
+//! A datatype with all that we need to know about it, decoded once.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::constants::look_up;
+use super::datatype::{Bounds, Real};
+use super::{Cache, Datatype, Error, Object, Result, constants, typemap};
+use crate::layout::Layout;
+
+static DERIVED: Cache<Arc<Element>> = Cache::new(Object::Datatype, |_, _| {});
+
+/// Drops what is known about datatypes, because the MPI is about to end.
+pub fn forget_types() {
+    DERIVED.clear();
+}
+
+/// One element of a datatype.
+#[derive(Clone, Debug)]
+pub struct Element {
+    pub datatype: Datatype,
+    /// Bytes of data.
+    pub size: usize,
+    bounds: Bounds,
+    /// `None` if only the MPI can pack it.
+    pub layout: Option<Layout>,
+    /// The one kind of floating-point number in it, if it has nothing else.
+    pub real: Option<Real>,
+}
+
+impl Element {
+    /// Looks into the live `datatype`.
+    pub fn of(datatype: Datatype) -> Result<Self> {
+        let size = datatype.size().ok_or_else(Error::internal)?;
+        if look_up(&constants().common, datatype).is_some() {
+            let bounds = Bounds { extent: size.cast_signed(), start: 0, span: size.cast_signed() };
+            let real =
+                look_up(&constants().types, datatype).map_or(Ok(None), |_| datatype.real())?;
+            return Ok(Self { datatype, size, bounds, layout: Some(Layout::row(size)), real });
+        }
+        if let Some(known) = DERIVED.get(datatype.0)? {
+            return Ok(Self::clone(&known));
+        }
+        let decoded = typemap::decode(datatype)?;
+        let real = decoded.as_ref().and_then(|decoded| decoded.real);
+        let element = Self {
+            datatype,
+            size,
+            bounds: datatype.bounds()?,
+            layout: decoded.map(|decoded| decoded.layout),
+            real,
+        };
+        if datatype.envelope()?.types > 0 {
+            DERIVED.insert(datatype.0, Arc::new(element.clone()))?;
+        }
+        Ok(element)
+    }
+
+    /// From one element to the next.
+    pub fn extent(&self) -> isize {
+        self.bounds.extent
+    }
+
+    /// From an element's address to its data, if that lies in memory as in the packed stream.
+    pub fn row_offset(&self) -> Option<isize> {
+        self.layout.as_ref()?.as_row()
+    }
+
+    /// Whether the elements of an array follow each other without a gap.
+    pub fn is_tight(&self) -> bool {
+        self.bounds.extent == self.size.cast_signed()
+    }
+
+    /// The bytes around its address that an array of `count` > 0 elements may occupy.
+    ///
+    /// This includes the padding of the outer elements, because user operations assign whole
+    /// structures.
+    pub fn footprint(&self, count: usize) -> Option<Range<isize>> {
+        let Bounds { extent, start, span } = self.bounds;
+        let padding = (extent.checked_abs()? - span).max(0);
+        let last = extent.checked_mul(isize::try_from(count - 1).ok()?)?;
+        let low = start.checked_add(last.min(0))?.checked_sub(padding)?;
+        let high = start.checked_add(last.max(0))?.checked_add(span + padding)?;
+        Some(low..high)
+    }
+}

@@ -1,0 +1,287 @@
+//! Joins the level between nodes to the one inside them, for data that spreads.
+
+use std::ops::Range;
+
+use super::message::{Direction, Hop, Knife, Link, boundary};
+use super::pipeline::Source;
+use super::team::{Holding, Team};
+use super::{Cuts, Shares, Topology};
+
+/// The order of what happens around one round between nodes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Stage {
+    /// A node's own data reaches its lanes, in this round of the node's.
+    Leaving(usize),
+    Crossing,
+    /// What the lanes have brought reaches the node's other ranks.
+    Arriving {
+        wave: usize,
+        round: usize,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Time {
+    /// Between nodes.
+    pub round: usize,
+    stage: Stage,
+}
+
+impl Time {
+    pub fn link(self) -> Link {
+        if self.stage == Stage::Crossing { Link::Network } else { Link::Node }
+    }
+}
+
+/// A hop between two ranks.
+pub(super) struct Leg {
+    pub time: Time,
+    pub direction: Direction,
+    pub peer: usize,
+    pub range: Range<usize>,
+}
+
+/// One rank's legs, by time.
+pub(super) type Pass = Vec<Leg>;
+
+/// The seats of a node that carry lanes and pass data round: all, or all but a root's.
+struct Crew {
+    seats: Range<usize>,
+    without: Option<usize>,
+}
+
+impl Crew {
+    fn size(&self) -> usize {
+        self.seats.len() - usize::from(self.without.is_some())
+    }
+
+    fn seat(&self, member: usize) -> usize {
+        let seat = self.seats.start + member;
+        seat + usize::from(self.without.is_some_and(|root| root <= seat))
+    }
+
+    fn member(&self, seat: usize) -> usize {
+        seat - self.seats.start - usize::from(self.without.is_some_and(|root| root < seat))
+    }
+}
+
+/// One rank's view of both levels.
+pub(super) struct Levels<'a> {
+    topology: &'a Topology,
+    seat: usize,
+    node: usize,
+    cuts: Cuts,
+    nodes: Team,
+}
+
+impl<'a> Levels<'a> {
+    pub fn new(topology: &'a Topology, rank: usize, cuts: Cuts) -> Self {
+        let seat = topology.seat_of(rank);
+        let node = topology.node_of(seat);
+        let nodes = Team::new(
+            topology.nodes(),
+            node,
+            Knife { block: cuts.block, bundle: cuts.bundle, unit: cuts.unit },
+        );
+        Self { topology, seat, node, cuts, nodes }
+    }
+
+    /// Spreads `shares` from their owners.
+    pub fn spread(&self, shares: &Shares) -> Pass {
+        let mut pass = match *shares {
+            Shares::Rooted { root, bytes } => self.rooted(self.topology.seat_of(root), bytes),
+            _ => self.owned(shares),
+        };
+        pass.sort_by_key(|leg| leg.time);
+        pass
+    }
+
+    /// Spreads wave `index` of `bytes` that have no owners: a stripe a lane, each cut among the nodes.
+    pub fn wave(&self, bytes: usize, index: usize) -> Pass {
+        let Cuts { unit, lanes, waves, .. } = self.cuts;
+        let (crew, mut pass, mut holdings) = (self.crew(self.node), Pass::new(), Vec::new());
+        let stripe_start =
+            |lane: usize| boundary(&(0..bytes), unit, index * lanes + lane, waves * lanes);
+        for lane in 0..lanes {
+            let stripe = stripe_start(lane)..stripe_start(lane + 1);
+            if self.carrier(self.node, lane) == self.seat {
+                let start = |node| boundary(&stripe, unit, node, self.topology.nodes());
+                for hop in self.nodes.all_gather(start, usize::MAX) {
+                    pass.push(self.crossing(self.carrier(hop.peer, lane), hop));
+                }
+            }
+            holdings.push(Holding { member: self.position(&crew, lane), range: stripe });
+        }
+        pass.sort_by_key(|leg| leg.time);
+        let round = pass.last().map_or(0, |leg| leg.time.round);
+        self.share_out(&holdings, round, index, &mut pass);
+        pass
+    }
+
+    /// One pipeline between the nodes, which feeds one for each lane inside them.
+    fn rooted(&self, root: usize, bytes: usize) -> Pass {
+        let Cuts { block, node_block: stripe, lanes, .. } = self.cuts;
+        let home = self.topology.node_of(root);
+        // With several lanes the root only hands out stripes, or it would be the busiest rank.
+        let root_stands_aside = lanes > 1 && self.topology.seats_of(home).len() > 2;
+        let crew_of = |node| Crew {
+            without: (node == home && root_stands_aside).then_some(root),
+            ..self.crew(node)
+        };
+        let carrier = |node: usize, byte: usize| match crew_of(node) {
+            Crew { without: None, .. } if node == home => root,
+            crew => crew.seat(self.position(&crew, byte / stripe % lanes)),
+        };
+        let pieces = |length| (0..bytes).step_by(length).map(move |at| at..bytes.min(at + length));
+
+        let (mut pass, crew) = (Pass::new(), crew_of(self.node));
+        // Each stripe, with the round by which it is on this node.
+        let mut stripes: Vec<_> =
+            pieces(stripe).map(|range| (range.start / block, range)).collect();
+        for hop in self.nodes.broadcast(&[Source { root: home, blocks: pieces(block).collect() }]) {
+            let byte = hop.range.start;
+            if hop.direction == Direction::Receive {
+                stripes[byte / stripe].0 = hop.round;
+            }
+            if carrier(self.node, byte) == self.seat {
+                pass.push(self.crossing(carrier(hop.peer, byte), hop));
+            }
+        }
+        for (round, range) in stripes.iter().filter(|_| crew.without.is_some()) {
+            let (direction, peer) = match carrier(home, range.start) {
+                lane if self.seat == root => (Direction::Send, lane),
+                lane if self.seat == lane => (Direction::Receive, root),
+                _ => continue,
+            };
+            let time = Time { round: *round, stage: Stage::Leaving(0) };
+            pass.push(Leg {
+                time,
+                direction,
+                peer: self.topology.occupant(peer),
+                range: range.clone(),
+            });
+        }
+        if crew.without != Some(self.seat) {
+            stripes.sort_by_key(|(round, _)| *round);
+            self.pass_round(&crew, stripes, |byte| carrier(self.node, byte), &mut pass);
+        }
+        pass
+    }
+
+    /// Broadcasts `stripes` inside the node from their carriers, each after the round that it comes with.
+    fn pass_round(
+        &self,
+        crew: &Crew,
+        stripes: Vec<(usize, Range<usize>)>,
+        carrier: impl Fn(usize) -> usize,
+        pass: &mut Pass,
+    ) {
+        let mut sources: Vec<Source> = Vec::new();
+        // For each i, the round by which every source has its block i.
+        let mut ready: Vec<usize> = Vec::new();
+        for (round, range) in stripes {
+            let root = crew.member(carrier(range.start));
+            let index =
+                sources.iter().position(|source| source.root == root).unwrap_or_else(|| {
+                    sources.push(Source { root, blocks: Vec::new() });
+                    sources.len() - 1
+                });
+            let block = sources[index].blocks.len();
+            sources[index].blocks.push(range);
+            ready.resize(ready.len().max(block + 1), round);
+            ready[block..].fill(round);
+        }
+        for hop in self.team(crew).broadcast(&sources) {
+            let round = ready[hop.round.min(ready.len() - 1)];
+            let stage = Stage::Arriving { wave: 0, round: hop.round };
+            pass.push(self.inside(crew, Time { round, stage }, hop));
+        }
+    }
+
+    /// A node's ranks gather its shares, the nodes gather theirs, and the lanes share out what came.
+    fn owned(&self, shares: &Shares) -> Pass {
+        let Cuts { unit, block, node_block, lanes, waves, is_pipelined, .. } = self.cuts;
+        let (crew, mut pass) = (self.crew(self.node), Pass::new());
+        let start = |seat| shares.start(self.topology, seat);
+        let from = |block| if is_pipelined { block } else { usize::MAX };
+        for hop in self.team(&crew).all_gather(|member| start(crew.seat(member)), from(node_block))
+        {
+            pass.push(self.inside(&crew, Time { round: 0, stage: Stage::Leaving(hop.round) }, hop));
+        }
+
+        let bytes = start(self.topology.ranks());
+        let stripes = if lanes == 1 { 1 } else { lanes * waves };
+        let stripe = bytes.div_ceil(stripes).next_multiple_of(unit).max(unit);
+        let mut arrivals = Vec::new();
+        for hop in self.nodes.all_gather(|node| start(self.topology.first_seat(node)), from(block))
+        {
+            for index in hop.range.start / stripe..hop.range.end.div_ceil(stripe) {
+                let range =
+                    hop.range.start.max(index * stripe)..hop.range.end.min((index + 1) * stripe);
+                let lane = index % lanes;
+                if hop.direction == Direction::Receive {
+                    let member = self.position(&crew, lane);
+                    arrivals.push((hop.round, Holding { member, range: range.clone() }));
+                }
+                if self.carrier(self.node, lane) == self.seat {
+                    pass.push(self.crossing(self.carrier(hop.peer, lane), Hop { range, ..hop }));
+                }
+            }
+        }
+
+        let foreign: usize = arrivals.iter().map(|(_, held)| held.range.len()).sum();
+        let (mut holdings, mut arrived, mut wave) = (Vec::new(), 0, 0);
+        for (round, held) in arrivals {
+            arrived += held.range.len();
+            holdings.push(held);
+            if arrived * waves >= foreign * (wave + 1) {
+                holdings.sort_by_key(|held| held.range.start);
+                self.share_out(&std::mem::take(&mut holdings), round, wave, &mut pass);
+                wave = arrived * waves / foreign;
+            }
+        }
+        pass
+    }
+
+    /// Gives all ranks of the node what the lanes hold after `round`.
+    fn share_out(&self, holdings: &[Holding], round: usize, wave: usize, pass: &mut Pass) {
+        let crew = self.crew(self.node);
+        for hop in self.team(&crew).share_out(holdings) {
+            let stage = Stage::Arriving { wave, round: hop.round };
+            pass.push(self.inside(&crew, Time { round, stage }, hop));
+        }
+    }
+
+    fn crew(&self, node: usize) -> Crew {
+        Crew { seats: self.topology.seats_of(node), without: None }
+    }
+
+    fn team(&self, crew: &Crew) -> Team {
+        let knife = Knife {
+            block: self.cuts.node_block,
+            bundle: self.cuts.node_block,
+            unit: self.cuts.unit,
+        };
+        Team::new(crew.size(), crew.member(self.seat), knife)
+    }
+
+    /// The member that carries `lane`. They are evenly spaced, and on a small node carry several.
+    fn position(&self, crew: &Crew, lane: usize) -> usize {
+        lane * crew.size() / self.cuts.lanes
+    }
+
+    /// The seat that carries `lane` on `node`.
+    fn carrier(&self, node: usize, lane: usize) -> usize {
+        let crew = self.crew(node);
+        crew.seat(self.position(&crew, lane))
+    }
+
+    fn crossing(&self, seat: usize, Hop { round, direction, range, .. }: Hop) -> Leg {
+        let time = Time { round, stage: Stage::Crossing };
+        Leg { time, direction, peer: self.topology.occupant(seat), range }
+    }
+
+    fn inside(&self, crew: &Crew, time: Time, Hop { direction, peer, range, .. }: Hop) -> Leg {
+        Leg { time, direction, peer: self.topology.occupant(crew.seat(peer)), range }
+    }
+}

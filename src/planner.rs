@@ -1,0 +1,222 @@
+//! Turns a call into a decision and a program, and remembers both for the next call like it.
+#![forbid(unsafe_code)]
+
+use std::collections::VecDeque;
+use std::sync::{Arc, Mutex, OnceLock};
+
+use crate::config::{Algorithm, Collective, Layer, Settings, Tuning};
+use crate::engine::{Aliasing, Program, Role};
+use crate::plan::{self, Flow, Shares, Topology};
+use crate::select::{self, Choice, Machine, Problem, Reason, Shape};
+use crate::sync::lock;
+
+/// The most decisions that a communicator keeps, and the most memory for all but the newest.
+const MOST_KEPT: usize = 64;
+const MOST_KEPT_BYTES: usize = 4 << 20;
+
+/// Who owns the vector of a call.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Owners {
+    /// This rank has it all.
+    Root(usize),
+    /// All ranks have as much, or nobody has any.
+    Equal,
+    /// Each rank has so many bytes.
+    Listed(Vec<usize>),
+}
+
+/// All that a decision depends on, beside the communicator and the job.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Request {
+    /// The call in figures.
+    pub problem: Problem,
+    /// Its shares.
+    pub owners: Owners,
+    /// Values that stand in for the tuning file's.
+    pub trial: Option<Layer>,
+}
+
+/// What becomes of a request.
+pub struct Decision {
+    request: Request,
+    /// The tuning rule that fits it.
+    pub rule: Option<usize>,
+    /// Our way, or why it goes native.
+    pub outcome: Result<Choice, Reason>,
+    tuning: Tuning,
+    unevenness: f64,
+    flow: Flow,
+    /// For buffers that are apart, and for a call in place. Made on first need.
+    programs: [OnceLock<Program>; 2],
+}
+
+impl Decision {
+    fn heap_bytes(&self) -> usize {
+        let lists = if let Owners::Listed(shares) = &self.request.owners {
+            2 * size_of_val(&shares[..])
+        } else {
+            0
+        };
+        size_of::<Self>()
+            + lists
+            + self.programs.iter().filter_map(OnceLock::get).map(Program::heap_bytes).sum::<usize>()
+    }
+}
+
+/// One rank's planner for one communicator.
+pub struct Planner {
+    /// This rank.
+    pub rank: usize,
+    /// The communicator's.
+    pub shape: Shape,
+    flat: Topology,
+    hierarchical: Topology,
+    /// The most recently used first.
+    decisions: Mutex<VecDeque<Arc<Decision>>>,
+}
+
+impl Planner {
+    /// For `rank` of those that are on `nodes`, in O(p) steps.
+    pub fn new(nodes: impl Iterator<Item = u32>, rank: usize) -> Self {
+        let hierarchical = Topology::of_nodes(nodes);
+        let shape = Shape::of(&hierarchical);
+        Self {
+            rank,
+            shape,
+            flat: Topology::flat(shape.ranks),
+            hierarchical,
+            decisions: Mutex::default(),
+        }
+    }
+
+    /// The graphs that `algorithm` runs on.
+    pub(crate) fn topology(&self, algorithm: Algorithm) -> &Topology {
+        if self.shape.is_on_levels(algorithm) { &self.hierarchical } else { &self.flat }
+    }
+
+    /// The memory that this holds.
+    pub fn heap_bytes(&self) -> usize {
+        self.hierarchical.heap_bytes()
+            + lock(&self.decisions).iter().map(|kept| kept.heap_bytes()).sum::<usize>()
+    }
+
+    /// The decision on `request`, which is the same on all ranks.
+    pub fn decide(
+        &self,
+        request: Request,
+        settings: &Settings,
+        machine: &Machine,
+    ) -> Arc<Decision> {
+        let mut kept = lock(&self.decisions);
+        let known = kept
+            .iter()
+            .position(|decision| decision.request == request)
+            .and_then(|index| kept.remove(index));
+        let decision = known.unwrap_or_else(|| {
+            let mut bytes = 0;
+            kept.truncate(MOST_KEPT - 1);
+            kept.retain(|decision| {
+                bytes += decision.heap_bytes();
+                bytes <= MOST_KEPT_BYTES
+            });
+            Arc::new(self.decide_anew(request, settings, machine))
+        });
+        kept.push_front(decision.clone());
+        decision
+    }
+
+    fn decide_anew(&self, request: Request, settings: &Settings, machine: &Machine) -> Decision {
+        let problem = &request.problem;
+        let rule =
+            settings.rule_for(&problem.situation(&self.shape)).filter(|_| request.trial.is_none());
+        let values = request.trial.as_ref().or(rule.map(|rule| &settings.file.rules[rule].values));
+        let tuning = settings.tuning(problem.collective, values.unwrap_or(&Layer::default()));
+        let topology = self.topology(tuning.algorithm);
+
+        let shares = shares(&request, topology);
+        let unevenness = unevenness(&shares, topology);
+        let flow = match problem.collective {
+            Collective::Allreduce => Flow::CombineThenSpread(problem.bytes),
+            reduction if reduction.is_reduction() => Flow::Combine(shares),
+            _ => Flow::Spread(shares),
+        };
+        let network = request
+            .trial
+            .as_ref()
+            .and_then(|trial| trial.network.flatten())
+            .unwrap_or(machine.network);
+        let outcome = select::choose(
+            &Machine { network, ..*machine },
+            problem,
+            unevenness,
+            &self.shape,
+            &tuning,
+        );
+        Decision { request, rule, outcome, tuning, unevenness, flow, programs: Default::default() }
+    }
+
+    /// The size from which calls like that of `decision` would be ours.
+    pub(crate) fn break_even(&self, decision: &Decision, machine: &Machine) -> Option<usize> {
+        select::break_even(
+            machine,
+            &decision.request.problem,
+            decision.unevenness,
+            &self.shape,
+            &decision.tuning,
+        )
+    }
+
+    /// This rank's role in the call of `decision`.
+    pub fn role(&self, decision: &Decision, aliasing: Aliasing) -> Role {
+        Role::new(self.topology(decision.tuning.algorithm), self.rank, &decision.flow, aliasing)
+    }
+
+    /// This rank's program for a `decision` that came out as `choice`.
+    pub fn program<'a>(&self, decision: &'a Decision, choice: &Choice, role: &Role) -> &'a Program {
+        decision.programs[usize::from(role.aliasing != Aliasing::Apart)].get_or_init(|| {
+            let messages = plan::messages(
+                self.topology(choice.algorithm),
+                self.rank,
+                &decision.flow,
+                choice.cuts,
+            );
+            Program::new(messages, role, choice.limits)
+        })
+    }
+}
+
+fn shares(request: &Request, topology: &Topology) -> Shares {
+    let Problem { bytes, largest, .. } = request.problem;
+    match &request.owners {
+        &Owners::Root(root) => Shares::Rooted { root, bytes },
+        Owners::Equal if !request.problem.has_one_owner() => Shares::Equal(largest),
+        Owners::Equal => Shares::Rooted { root: 0, bytes },
+        Owners::Listed(shares) if request.problem.has_one_owner() => {
+            Shares::Rooted { root: shares.iter().position(|&share| share > 0).unwrap_or(0), bytes }
+        }
+        Owners::Listed(shares) => {
+            let mut starts = Vec::with_capacity(shares.len() + 1);
+            starts.push(0);
+            (0..shares.len())
+                .for_each(|seat| starts.push(starts[seat] + shares[topology.occupant(seat)]));
+            Shares::Listed(starts)
+        }
+    }
+}
+
+/// How many times as long doubling between the nodes takes with `shares` as with equal ones.
+fn unevenness(shares: &Shares, topology: &Topology) -> f64 {
+    let nodes = topology.nodes();
+    let is_plain = match shares {
+        Shares::Rooted { .. } => true,
+        Shares::Equal(_) => nodes == topology.ranks(),
+        Shares::Listed(_) => false,
+    };
+    if is_plain || nodes == 1 {
+        return 1.0;
+    }
+    let starts: Vec<usize> =
+        (0..=nodes).map(|node| shares.start(topology, topology.first_seat(node))).collect();
+    plan::doubling_volume(&starts) as f64
+        / (starts[nodes] as f64 * (nodes - 1) as f64 / nodes as f64)
+}

@@ -1,0 +1,117 @@
+//! The report as a table. Communicators of one rank move no data, and are left out of it.
+
+use strum::VariantArray;
+
+use super::tally::{Class, Heading, Selection, Tally};
+use super::{Summary, amount, verdict};
+use crate::config::Collective;
+use crate::select::Reason;
+use crate::units::format_size;
+
+fn paths(name: &str, calls: &Selection) -> String {
+    let columns = |tally: Tally| {
+        format!("{:>9} {:>10} {:>9.3}", tally.calls, amount(tally.bytes), tally.seconds)
+    };
+    format!("{name:<24} {} {}", columns(calls.ours()), columns(calls.native()))
+}
+
+fn why_native(calls: &Selection) -> String {
+    let words = |(reason, tally): (Reason, Tally)| {
+        let from = calls.break_even().filter(|_| reason == Reason::NoGain);
+        let from = from.map(|bytes| format!(", taken from {}", amount(bytes))).unwrap_or_default();
+        format!("{} × {} ({}{from})", tally.calls, reason.meaning(), amount(tally.bytes))
+    };
+    calls.reasons().into_iter().map(words).collect::<Vec<_>>().join("; ")
+}
+
+fn label(class: Class) -> String {
+    match (class.from(), class.below()) {
+        (0, Some(below)) => format!("  below {}", format_size(below)),
+        (from, Some(below)) => format!("  {} to {}", format_size(from), format_size(below)),
+        (from, None) => format!("  from {}", format_size(from)),
+    }
+}
+
+fn calls(summary: &Summary, lines: &mut Vec<String>) {
+    let columns = format!("{:>9} {:>10} {:>9}", "calls", "bytes", "seconds");
+    lines.push(format!("{:<24} {:-^30} {:-^30}", "", " circulant ", " native "));
+    lines.push(format!("{:<24} {columns} {columns}  why native", "collective, size"));
+    for &collective in Collective::VARIANTS {
+        let all = summary.totals.select(&[collective], Class::sizes());
+        lines.extend((!all.is_empty()).then(|| paths(&collective.function(), &all)));
+        for class in Class::sizes() {
+            let calls = summary.totals.select(&[collective], [class]);
+            lines.extend(
+                (!calls.is_empty())
+                    .then(|| format!("{}  {}", paths(&label(class), &calls), why_native(&calls))),
+            );
+        }
+    }
+    let alone = summary.totals.select(Collective::VARIANTS, [Class::ONE_RANK]);
+    if !alone.is_empty() {
+        lines.push(format!(
+            "Left out: {} calls on communicators of one rank.",
+            alone.ours().calls + alone.native().calls
+        ));
+    }
+}
+
+fn comparisons(summary: &Summary, lines: &mut Vec<String>) {
+    let row = |&collective: &Collective| {
+        let calls = summary.totals.select(&[collective], Class::sizes());
+        let [ours, native, mismatched] =
+            [Heading::ComparedOurs, Heading::ComparedNative, Heading::Mismatched]
+                .map(|it| calls.under([it]));
+        (ours.calls > 0).then(|| {
+            let (name, difference) = (collective.function(), calls.largest_difference());
+            format!(
+                "{name:<24} {:>9} {:>10} {difference:>11.2e} {:>11.3} {:>9.3}",
+                ours.calls, mismatched.calls, ours.seconds, native.seconds
+            )
+        })
+    };
+    let rows: Vec<String> = Collective::VARIANTS.iter().filter_map(row).collect();
+    if !rows.is_empty() {
+        lines.push(format!(
+            "\n{:<24}     calls mismatches  difference circulant s  native s",
+            "run both ways"
+        ));
+        lines.extend(rows);
+    }
+}
+
+fn rules(summary: &Summary, lines: &mut Vec<String>) {
+    let Some(file) = summary.tuning_file else { return };
+    let used: Vec<_> = summary
+        .rules
+        .iter()
+        .zip(&summary.totals.rule_calls)
+        .filter(|&(_, &calls)| calls > 0)
+        .collect();
+    lines.push(match used.len() {
+        0 => format!(
+            "Tuning file {file}: none of its {} rules fitted this job.",
+            summary.rules.len()
+        ),
+        count => {
+            format!("Tuning file {file}: {count} of its {} rules fitted.", summary.rules.len())
+        }
+    });
+    lines.extend(used.iter().map(|(rule, calls)| format!("  {calls} × {rule}")));
+}
+
+pub fn render(summary: &Summary) -> String {
+    let scope = match summary.totals.ranks {
+        None => "the calls of rank 0".into(),
+        Some(1) => "1 rank".into(),
+        Some(ranks) => format!("{ranks} ranks"),
+    };
+    let mut lines =
+        vec![format!("circulant-mpi {} for {}, {scope}", env!("CARGO_PKG_VERSION"), summary.mpi)];
+    calls(summary, &mut lines);
+    comparisons(summary, &mut lines);
+    lines.push(format!("\nNetwork ({}): {}.", summary.network_source, summary.network.describe()));
+    rules(summary, &mut lines);
+    lines.push(format!("Verdict: {}", verdict::of(summary)));
+    lines.iter().map(|line| line.trim_end().to_owned() + "\n").collect()
+}

@@ -1,0 +1,77 @@
+//! Did it help, and what now?
+
+use strum::VariantArray;
+
+use super::tally::{Class, Heading, Selection};
+use super::{Mode, Summary, amount};
+use crate::config::Collective;
+use crate::select::Reason;
+
+/// Two times that differ by less than this part are taken to be equal.
+const NOISE: f64 = 0.03;
+
+pub fn of(summary: &Summary) -> String {
+    let calls = summary.totals.select(Collective::VARIANTS, Class::sizes());
+    let mismatches = summary
+        .totals
+        .select(Collective::VARIANTS, Class::all())
+        .under([Heading::Mismatched])
+        .calls;
+    let (ours, native) = (calls.ours(), calls.native());
+    if mismatches > 0 {
+        format!(
+            "{mismatches} mismatches between our results and the native ones, which the program got. Do not use the library for this job."
+        )
+    } else if summary.mode == Mode::Learning {
+        "this was a learning run, so the program got the native results. Run it again with the tuning file.".into()
+    } else if ours.calls == 0 {
+        format!("we took no call, so this job gains nothing. {}", why_not(summary, &calls))
+    } else if summary.mode == Mode::Comparing {
+        format!("0 mismatches; {}", gain(summary, &calls))
+    } else {
+        let part = 100.0 * ours.bytes as f64 / (ours.bytes + native.bytes).max(1) as f64;
+        format!(
+            "we took {} calls with {part:.0}% of the bytes, in {:.3} s of the job's {:.3} s. To see what that gains, run once with --compare.",
+            ours.calls, ours.seconds, summary.seconds
+        )
+    }
+}
+
+fn gain(summary: &Summary, calls: &Selection) -> String {
+    let (saved, native) = (calls.seconds_saved(), calls.under([Heading::ComparedNative]).seconds);
+    if saved.abs() <= NOISE * native {
+        "we are as fast as the MPI, and no faster. A run with --learn FILE may find better settings.".into()
+    } else if saved < 0.0 {
+        format!(
+            "we are slower than the MPI here, by {:.3} s. Run without the library, or once with --learn FILE.",
+            -saved
+        )
+    } else {
+        let plain_run =
+            (summary.seconds - calls.under([Heading::ComparedOurs]).seconds).max(native);
+        format!(
+            "{saved:.3} s would be saved, {:.0}% of the job. To gain that, run without --compare.",
+            100.0 * saved / plain_run
+        )
+    }
+}
+
+fn why_not(summary: &Summary, calls: &Selection) -> String {
+    let Some((reason, tally)) = calls.reasons().into_iter().next() else {
+        return "It made none of the seven collectives on more than one rank.".into();
+    };
+    let advice = match reason {
+        Reason::Small | Reason::NoGain if tally.seconds > NOISE * summary.seconds => {
+            " A run with --learn FILE would show whether we can win them."
+        }
+        Reason::OneNode => " The gain is between nodes.",
+        Reason::GpuBuffers => " If none is, set CIRCULANT_HOST_BUFFERS=1.",
+        _ => "",
+    };
+    format!(
+        "The main reason, for {} and {:.3} s: {}.{advice}",
+        amount(tally.bytes),
+        tally.seconds,
+        reason.meaning()
+    )
+}

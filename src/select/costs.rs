@@ -1,0 +1,133 @@
+//! What messages, copies and arithmetic cost, in seconds. Nothing here is measured at run time.
+
+use super::{Problem, Shape};
+use crate::config::Collective;
+use crate::network::{Fabric, Network};
+
+/// What a core needs for a byte.
+#[derive(Clone, Copy)]
+pub struct Core {
+    /// To copy it, from another process too.
+    copy: f64,
+    /// To combine it with another.
+    combine: f64,
+}
+
+impl Core {
+    pub const TYPICAL: Self = Self { copy: 0.1e-9, combine: 0.1e-9 };
+
+    /// With the data in its caches, and the arithmetic hidden behind the copying.
+    pub const FAST: Self = Self { copy: 0.02e-9, combine: 0.0 };
+}
+
+/// What a message through shared memory costs its two ends, at least.
+pub const NODE_OVERHEAD: f64 = 0.8e-6;
+
+/// Our own work for one send and one receive.
+pub const BOOKKEEPING: f64 = 0.15e-6;
+
+/// Our own work for each rank, in a call that has a share for each.
+pub const SHARE_KEEPING: f64 = 5e-9;
+
+/// One kind of link.
+#[derive(Clone, Copy)]
+pub struct Link {
+    /// α: from the start of an empty send to the end of its receive.
+    pub start_up: f64,
+    /// What a message costs the cores at its two ends together.
+    pub overhead: f64,
+    /// β: what a byte costs the link.
+    pub byte: f64,
+}
+
+impl Link {
+    /// Shared memory, where the receiver's `core` does the moving.
+    fn in_node(core: Core, overhead: f64) -> Self {
+        Self { start_up: overhead + 0.2e-6, overhead, byte: core.copy }
+    }
+
+    /// A node's link to `network`.
+    fn to(network: &Network) -> Self {
+        Self {
+            start_up: network.latency + network.overhead,
+            overhead: network.overhead,
+            byte: network.byte_time(),
+        }
+    }
+
+    /// The part of a message's overhead for which the link is idle, however many are in flight. It is
+    /// why a stream of 32 KiB messages fills under 80% of a 200 Gbit/s link.
+    pub fn gap(&self) -> f64 {
+        0.3 * self.overhead
+    }
+}
+
+/// ⌈log₂ `count`⌉.
+pub fn log2(count: usize) -> f64 {
+    count.next_power_of_two().ilog2().into()
+}
+
+/// A call in the terms of the formulas.
+#[derive(Clone, Copy)]
+pub struct Terms {
+    /// Between the members of the outer level.
+    pub link: Link,
+    /// Between the ranks of a node.
+    pub node: Link,
+    /// What a byte that crosses the link costs a core.
+    pub handling: f64,
+    /// N: the nodes, or the ranks where there is one level.
+    pub nodes: usize,
+    /// k: the ranks that stand behind each of them.
+    pub ranks_per_node: usize,
+    /// m.
+    pub bytes: f64,
+    /// γ: what it costs to combine a byte, if the call does.
+    pub combine: f64,
+    /// An Allreduce goes there and back.
+    pub passes: f64,
+}
+
+impl Terms {
+    /// For a plan of two levels on `shape`, if it `has_levels`, and otherwise of one.
+    pub fn new(
+        network: &Network,
+        problem: &Problem,
+        shape: &Shape,
+        has_levels: bool,
+        core: Core,
+    ) -> Self {
+        let (link, handling) = match network.fabric {
+            _ if shape.nodes == 1 => (Link::in_node(core, NODE_OVERHEAD), core.copy),
+            // The kernel copies at both ends.
+            Fabric::Tcp => (Link::to(network), 2.0 * core.copy),
+            Fabric::Rdma | Fabric::Unknown => (Link::to(network), 0.0),
+        };
+        Self {
+            link,
+            // An MPI that waits for such a message polls the network too.
+            node: Link::in_node(core, NODE_OVERHEAD.max(0.8 * network.overhead)),
+            handling,
+            nodes: if has_levels { shape.nodes } else { shape.ranks },
+            ranks_per_node: if has_levels { shape.ranks_per_node } else { 1 },
+            bytes: problem.bytes as f64,
+            combine: if problem.collective.is_reduction() { core.combine } else { 0.0 },
+            passes: if problem.collective == Collective::Allreduce { 2.0 } else { 1.0 },
+        }
+    }
+
+    /// q.
+    pub fn rounds(&self) -> f64 {
+        log2(self.nodes)
+    }
+
+    /// q′, the rounds inside a node.
+    pub fn node_rounds(&self) -> f64 {
+        log2(self.ranks_per_node)
+    }
+
+    /// V: the bytes that belong to other nodes, if all own as much.
+    pub fn foreign(&self) -> f64 {
+        self.bytes - self.bytes / self.nodes as f64
+    }
+}

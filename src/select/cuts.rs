@@ -1,0 +1,265 @@
+//! The cuts and the window for a call: as the settings say, or else the fastest by the cost model.
+
+use super::costs::{NODE_OVERHEAD, Terms, log2};
+use super::{Choice, Problem, Shape, ours};
+use crate::config::{Cut, LARGEST_BLOCK, MOST_BLOCKS, MOST_IN_FLIGHT, Tuning};
+use crate::engine::{Limits, Window};
+use crate::network::{Fabric, Network};
+use crate::plan::Cuts;
+use crate::units::whole;
+
+/// Below this, a message's headers and the packets that it does not fill begin to count.
+const LEAST_BLOCK: usize = 8 << 10;
+
+/// Above this a message saves no more overhead, and no longer fits a core's cache to be combined.
+const LONGEST_MESSAGE: usize = 512 << 10;
+
+/// Where a node's ranks double, a message of this size hides its overhead, and its parts pass on early.
+const NODE_BLOCK: usize = 128 << 10;
+
+/// The most bytes of a wave, and of the messages in flight where every byte is wanted at once.
+const MOST_AT_ONCE: usize = 4 << 20;
+
+/// Room in an eager message for the MPI's own header.
+const HEADER: usize = 1 << 10;
+
+/// The most blocks that a pipeline keeps in flight beyond those that bridge the start-up. So a block may
+/// share its link with about so many.
+const MOST_SLACK: f64 = 8.0;
+
+/// 1, 2, 4, … and then `most`.
+fn doublings(most: usize) -> impl Iterator<Item = usize> {
+    std::iter::successors(Some(1), move |&count| (count < most).then(|| most.min(2 * count)))
+}
+
+struct Cutter<'a> {
+    terms: &'a Terms,
+    problem: &'a Problem,
+    unevenness: f64,
+    tuning: &'a Tuning,
+    /// Over TCP, senders push messages up to the eager limit whether or not they are wanted. A longer one
+    /// waits for an answer, which queues behind data.
+    may_be_tcp: bool,
+    /// The longest block, unless the settings give its size.
+    longest: usize,
+}
+
+/// Our way to run `problem` under `tuning`.
+pub fn best(
+    terms: &Terms,
+    network: &Network,
+    problem: &Problem,
+    unevenness: f64,
+    shape: &Shape,
+    tuning: &Tuning,
+) -> Choice {
+    let may_be_tcp = network.fabric != Fabric::Rdma && shape.nodes > 1;
+    let eager = network.eager.saturating_sub(HEADER).clamp(LEAST_BLOCK, LONGEST_MESSAGE);
+    let longest = tuning.max_block_size.unwrap_or(if may_be_tcp { eager } else { LONGEST_MESSAGE });
+    let cutter = Cutter { terms, problem, unevenness, tuning, may_be_tcp, longest };
+
+    let cuts =
+        if problem.has_one_owner() { cutter.for_one_owner() } else { cutter.for_many_owners() };
+    Choice {
+        algorithm: shape.algorithm(tuning.algorithm),
+        cuts,
+        is_clamped: cutter
+            .block_asked_for()
+            .is_some_and(|asked| asked.max(problem.unit) < cutter.least_block()),
+        limits: if problem.has_one_owner() || cuts.is_pipelined {
+            cutter.pipeline_limits(&cuts)
+        } else {
+            cutter.doubling_limits(&cuts)
+        },
+    }
+}
+
+impl Cutter<'_> {
+    /// The bytes that keep a link busy for as long as a message costs the cores.
+    fn break_even_bytes(&self) -> f64 {
+        self.terms.link.overhead / self.terms.link.byte
+    }
+
+    fn whole_units(&self, bytes: usize) -> usize {
+        (bytes / self.problem.unit).max(1) * self.problem.unit
+    }
+
+    fn least_block(&self) -> usize {
+        (self.problem.bytes / self.problem.unit).div_ceil(MOST_BLOCKS) * self.problem.unit
+    }
+
+    /// The block that cuts the largest share into `count`.
+    fn one_of(&self, count: usize) -> usize {
+        (self.problem.largest / self.problem.unit).div_ceil(count.max(1)) * self.problem.unit
+    }
+
+    fn block_asked_for(&self) -> Option<usize> {
+        match self.tuning.cut {
+            Cut::Size(bytes) => Some(bytes),
+            Cut::Count(count) => Some(self.one_of(count)),
+            Cut::Auto | Cut::Factor(_) => None,
+        }
+    }
+
+    /// The block that the settings give, or else `best` within the limits.
+    fn block(&self, best: usize) -> usize {
+        let (m, largest) = (self.terms.bytes, self.problem.largest);
+        let block = self.block_asked_for().unwrap_or_else(|| match self.tuning.cut {
+            Cut::Factor(factor) => {
+                let mean = self.problem.bytes / (self.terms.nodes * self.terms.ranks_per_node);
+                let skew = if self.problem.collective.is_rooted() {
+                    1.0
+                } else {
+                    largest.saturating_sub(mean) as f64 / m
+                };
+                let count = whole((skew * (m * self.terms.rounds()).sqrt() / factor).round())
+                    .min(largest / LEAST_BLOCK);
+                self.one_of(count.max(largest.div_ceil(self.longest)))
+            }
+            _ => best.min(self.longest),
+        });
+        self.whole_units(block.max(self.least_block()).min(LARGEST_BLOCK))
+    }
+
+    /// Smaller blocks leave more gaps on the link, and at last keep a core busy for longer than the link.
+    /// Larger ones take longer to fill the pipeline.
+    fn pipeline_block(&self) -> usize {
+        // The part of a message's overhead that falls on the busier end. A carrier also serves its node.
+        let busier_end = if self.terms.ranks_per_node > 1 { 1.0 } else { 0.7 };
+        let &Terms { link, node, bytes: m, combine, .. } = self.terms;
+        let hops = MOST_SLACK * (self.terms.rounds() - 1.0).max(0.0) * link.byte;
+        let last_block = combine + self.terms.node_rounds().min(1.0) * node.byte;
+        let best = (m * link.gap() / (hops + last_block))
+            .sqrt()
+            .max(busier_end * self.break_even_bytes())
+            .max(LEAST_BLOCK as f64);
+        let largest = self.problem.largest;
+        self.block(
+            self.one_of(whole((largest as f64 / best).round()).max(largest.div_ceil(self.longest))),
+        )
+    }
+
+    /// The fastest of `candidates`, where each doubling of the lanes must gain the part `toll`.
+    fn fastest(&self, candidates: impl Iterator<Item = Cuts>, toll: f64) -> Cuts {
+        let seconds = |cuts: &Cuts| ours::seconds(self.terms, self.problem, self.unevenness, cuts);
+        let rated = candidates.map(|cuts| (seconds(&cuts) * (1.0 + toll * log2(cuts.lanes)), cuts));
+        rated
+            .min_by(|a, b| a.0.total_cmp(&b.0))
+            .expect("one lane and one wave are always possible")
+            .1
+    }
+
+    fn for_one_owner(&self) -> Cuts {
+        /// Lanes of one pipeline keep its order less well than one rank does.
+        const TOLL: f64 = 0.17;
+        let (&Terms { node, bytes: m, combine, ranks_per_node, .. }, block) =
+            (self.terms, self.pipeline_block());
+        // The square-root rule for the pipeline inside a node, where a rank both receives and sends.
+        let stripe =
+            (m * NODE_OVERHEAD / (2.0 * self.terms.node_rounds() * (node.byte + combine))).sqrt();
+        let node_block =
+            block * whole((stripe.min(LONGEST_MESSAGE as f64) / block as f64).round()).max(1);
+        let one_lane = Cuts {
+            unit: self.problem.unit,
+            block,
+            bundle: block,
+            node_block,
+            lanes: 1,
+            waves: 1,
+            is_pipelined: false,
+        };
+        let most_lanes = ranks_per_node.min(self.problem.bytes.div_ceil(node_block));
+        self.fastest(doublings(most_lanes).map(|lanes| Cuts { lanes, ..one_lane }), TOLL)
+    }
+
+    fn for_many_owners(&self) -> Cuts {
+        /// The messages of a pass beyond which more of them would hide no more start-ups.
+        const ENOUGH_MESSAGES: f64 = 32.0;
+        let &Terms { bytes: m, nodes, ranks_per_node, passes, .. } = self.terms;
+        let (block, pipeline) = (self.block(usize::MAX), self.pipeline_block());
+        let bundle = whole((m / ENOUGH_MESSAGES).max(1.1 * self.break_even_bytes()))
+            .max(LEAST_BLOCK)
+            .min(block);
+        let node_block = self.whole_units(NODE_BLOCK);
+        let mut ways = vec![Cuts {
+            unit: self.problem.unit,
+            block,
+            bundle,
+            node_block,
+            lanes: 1,
+            waves: 1,
+            is_pipelined: false,
+        }];
+        if self.unevenness > 1.0
+            && passes == 1.0
+            && self.problem.largest * ranks_per_node >= 2 * pipeline
+        {
+            ways.push(Cuts { block: pipeline, bundle: pipeline, is_pipelined: true, ..ways[0] });
+        }
+
+        let fewest = self.problem.bytes.div_ceil(MOST_AT_ONCE).max(1);
+        let mut waves =
+            if ranks_per_node > 1 { vec![fewest, 2 * fewest, 4 * fewest] } else { vec![1] };
+        if ranks_per_node > 1 && passes == 1.0 && nodes > fewest {
+            waves.push(nodes);
+        }
+        let splits: Vec<(usize, usize)> = doublings(ranks_per_node)
+            .flat_map(|lanes| waves.iter().map(move |&waves| (lanes, waves)))
+            .collect();
+        let split =
+            |&way: &Cuts| splits.iter().map(move |&(lanes, waves)| Cuts { lanes, waves, ..way });
+        self.fastest(ways.iter().flat_map(split), 0.0)
+    }
+
+    /// The window that is set, or else `bytes` shared among the lanes.
+    fn sends(&self, cuts: &Cuts, bytes: f64) -> Window {
+        match self.tuning.window {
+            Some(messages) => Window::of(messages),
+            None => {
+                Window { messages: MOST_IN_FLIGHT, bytes: whole(bytes / cuts.lanes as f64).max(1) }
+            }
+        }
+    }
+
+    /// Enough in flight to bridge a start-up, and some blocks more so that a late peer does not idle the
+    /// link. Those slow the filling, so a short pipeline has fewer.
+    fn pipeline_limits(&self, cuts: &Cuts) -> Limits {
+        let (&Terms { link, bytes: m, .. }, block, rounds) =
+            (self.terms, cuts.block as f64, self.terms.rounds());
+        let bridge = link.start_up / link.byte / block;
+        // On a slow link the kernel holds all that is sent, and its timing is not steady.
+        let is_pushed = self.may_be_tcp && bridge < 1.0;
+        let jitter = if is_pushed { 1.5 } else { 1.0 };
+        let slack = (jitter * (m / block / rounds.max(1.0)).sqrt() - 0.5).clamp(0.5, MOST_SLACK);
+        let sends = self.sends(cuts, (bridge + slack) * block);
+        let blocks = sends.messages.min(sends.bytes.div_ceil(cuts.block));
+        let on_node = (blocks * cuts.lanes) as f64;
+        // Where senders push, only the lead paces partial results, and waiting for receivers is a loss.
+        // Otherwise receivers do, and a deep pipeline stalls unless the lead is well over their window.
+        let (reach, lead) = if is_pushed {
+            (4 * blocks, (3.0 * bridge).max(on_node / 4.0))
+        } else {
+            (blocks, 3.0 * on_node)
+        };
+        let (partials, node_sends) = (Window::of(reach), Window::of(4));
+        Limits {
+            sends,
+            partials,
+            node_sends,
+            lead: whole(rounds + lead),
+            unacknowledged: reach * cuts.block,
+        }
+    }
+
+    /// Every byte is wanted as soon as it can come, so the windows only bound the memory.
+    fn doubling_limits(&self, cuts: &Cuts) -> Limits {
+        let longest = self.longest.max(cuts.block);
+        Limits {
+            sends: self.sends(cuts, MOST_AT_ONCE.min(8 * longest) as f64),
+            partials: Window { messages: MOST_IN_FLIGHT, bytes: MOST_AT_ONCE },
+            node_sends: Window::of(8),
+            lead: usize::MAX / 2,
+            unacknowledged: 2 * longest,
+        }
+    }
+}

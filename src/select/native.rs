@@ -1,0 +1,106 @@
+//! What the MPI's own algorithms are expected to cost: the best of the textbook ones that its vendor
+//! uses by default. `docs/model.md` explains the formulas.
+
+use super::costs::{Link, Terms};
+use super::{Machine, Problem, Shape};
+use crate::config::Collective;
+use crate::network::Fabric;
+
+/// Whose collectives an MPI has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Vendor {
+    /// Open MPI's.
+    OpenMpi,
+    /// MPICH's, or those of an MPI that we know nothing about.
+    Mpich,
+    /// SimGrid's ports of either.
+    Simulated,
+}
+
+/// Where we have measured a clear gain in every release of a family: Open MPI's reduce-scatters on
+/// two ranks, for which it allocates and copies whole vectors.
+pub fn loses_on_one_node(vendor: Vendor, problem: &Problem, shape: &Shape) -> bool {
+    vendor == Vendor::OpenMpi
+        && matches!(problem.collective, Collective::ReduceScatter | Collective::ReduceScatterBlock)
+        && shape.ranks == 2
+        && problem.bytes >= 1 << 20
+        && problem.unit <= 256 << 10
+}
+
+/// The seconds of `problem`, for `terms` with two levels wherever nodes have several ranks.
+pub fn seconds(terms: &Terms, machine: &Machine, problem: &Problem, unevenness: f64) -> f64 {
+    // The ranks of one exchange do not share its work.
+    let link = Link { byte: terms.link.byte.max(terms.handling), ..terms.link };
+    let terms = &Terms { link, ..*terms };
+    let logarithmic = if problem.has_one_owner() {
+        tree(terms)
+    } else {
+        halving(terms, machine, problem, unevenness)
+    };
+    ring(terms, machine.vendor, problem).map_or(logarithmic, |ring| ring.min(logarithmic))
+        + in_node(terms, problem)
+}
+
+/// A binomial tree, or a scatter and an all-gather.
+fn tree(terms: &Terms) -> f64 {
+    let (&Terms { link, bytes: m, combine, .. }, q, foreign) =
+        (terms, terms.rounds(), terms.foreign());
+    (q * (link.start_up + m * (link.byte + combine)))
+        .min(2.0 * (q * link.start_up + foreign * link.byte) + foreign * combine)
+}
+
+/// Recursive halving or doubling, where each round waits for the one before.
+fn halving(terms: &Terms, machine: &Machine, problem: &Problem, unevenness: f64) -> f64 {
+    let (&Terms { link, bytes: m, combine, passes, .. }, q) = (terms, terms.rounds());
+    // Two ranks of Open MPI that exchange messages above the eager limit over TCP do so partly in turn.
+    let takes_turns = machine.vendor == Vendor::OpenMpi
+        && machine.network.fabric == Fabric::Tcp
+        && problem.bytes >= 2 * machine.network.eager;
+    let byte = if takes_turns { 1.5 * link.byte } else { link.byte };
+    // The ranks beyond a power of two first fold their data into the others.
+    let folded = if terms.nodes.is_power_of_two() { 0.0 } else { m / 2.0 };
+    let halved = passes * (q * link.start_up + (unevenness * terms.foreign() + folded) * byte)
+        + terms.foreign() * combine;
+    let whole_vectors = q * (link.start_up + m * (byte + combine));
+    if problem.collective == Collective::Allreduce { halved.min(whole_vectors) } else { halved }
+}
+
+/// A ring, where the vendor has one.
+fn ring(terms: &Terms, vendor: Vendor, problem: &Problem) -> Option<f64> {
+    let &Terms { link, bytes: m, combine, nodes, ranks_per_node, .. } = terms;
+    let in_step = (problem.largest * ranks_per_node * (nodes - 1)) as f64;
+    let volume = match (problem.collective, vendor) {
+        (Collective::Allgather, Vendor::OpenMpi) if nodes.is_power_of_two() => return None,
+        (Collective::Allgather | Collective::Allgatherv, Vendor::OpenMpi)
+        | (Collective::ReduceScatter, _) => in_step,
+        // MPICH's is pipelined, and so as good for any counts.
+        (Collective::Allgather | Collective::Allgatherv, _) => in_step.min(m),
+        (Collective::ReduceScatterBlock, Vendor::Mpich | Vendor::Simulated) => in_step,
+        _ => return None,
+    };
+    Some((nodes - 1) as f64 * link.start_up + volume * (link.byte + combine))
+}
+
+/// What nodes of several ranks add. It does not overlap the time between nodes.
+fn in_node(terms: &Terms, problem: &Problem) -> f64 {
+    let (&Terms { link, node, bytes: m, combine, passes, nodes, ranks_per_node, .. }, rounds) =
+        (terms, terms.node_rounds());
+    if ranks_per_node == 1 {
+        return 0.0;
+    }
+    if problem.has_one_owner() {
+        return rounds * (node.start_up + m * (node.byte + combine));
+    }
+    let others = m - m / ranks_per_node as f64;
+    // Algorithms that ignore nodes send the same bytes over a link again, more so on fuller nodes.
+    let repeated =
+        passes * terms.foreign() * link.byte * if nodes > 2 { rounds.min(4.0) / 3.0 } else { 0.0 };
+    // A reduction's rounds each wait for a handshake.
+    // The all-gathers at these sizes are rings of all the ranks, or exchanges between neighbours.
+    let steps = if problem.collective.is_reduction() {
+        2.0 * passes * rounds
+    } else {
+        (nodes * ranks_per_node / 2) as f64
+    };
+    steps * node.start_up + others * (passes * node.byte + combine) + repeated
+}

@@ -1,0 +1,116 @@
+//! `CIRCULANT_LEARN`. Mocks slow one side down by far more than any noise, so no test rests on speed.
+
+use std::path::Path;
+
+use crate::launch::{Launch, tool};
+use crate::programs::{self, ROOT};
+
+fn program(file: &Path, option: &str) -> Launch {
+    Launch::scenarios(3, "repeated_allreduce").set("NODE_MAP", "a,b,c").set(option, file.display())
+}
+
+/// `slowed` is the variable of `faults.c` for the side that is to lose.
+fn learning(file: &Path, slowed: &str) -> Launch {
+    program(file, "LEARN").env("NATIVE_BITS", 1).preload(programs::faults()).env(slowed, 30)
+}
+
+fn rules(file: &Path) -> Vec<String> {
+    serde_json::from_value(
+        tool(&format!("info --json --tuning-file {}", file.display())).succeeded().json()["rules"]
+            .take(),
+    )
+    .unwrap()
+}
+
+fn where_native_is_slow_it_learns_our_way_and_runs_with_that_repeat() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    // Below the minimum size the default is native, and a class needs many calls.
+    let outcome =
+        learning(file.path(), "SLOW_NATIVE").env("COUNT", 1000).env("CALLS", 104).reported();
+    assert_eq!(outcome.total("native_reasons/learning"), 104);
+    let expected = format!(
+        "circulant run --tuning-file {} {} repeated_allreduce",
+        file.path().display(),
+        programs::scenarios()
+    );
+    assert!(
+        outcome.stderr.contains(&expected) && outcome.stderr.contains("should then save"),
+        "{}",
+        outcome.stderr
+    );
+    let rules = rules(file.path());
+    assert!(
+        matches!(&rules[..], [rule] if rule.starts_with("allreduce, size 4KiB..8191, nodes 3, ranks_per_node 1: algorithm=flat")),
+        "{rules:?}"
+    );
+
+    let [first, second] =
+        [(); 2].map(|()| program(file.path(), "TUNING_FILE").env("COUNT", 1000).reported());
+    assert_eq!((first.total("circulant_calls"), &first.stdout), (12, &second.stdout));
+}
+
+fn where_we_are_slow_it_learns_native_and_adds_to_the_file() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let old = std::fs::read_to_string(format!("{ROOT}/tests/data/tuning-v1.toml")).unwrap();
+    std::fs::write(&file, &old).unwrap();
+    let before = rules(file.path());
+    learning(file.path(), "SLOW_SEND").env("COUNT", 20_000).set("BLOCKS", 1).run().succeeded();
+    let after = rules(file.path());
+    assert_eq!(
+        (&*after[0], &after[1..]),
+        (
+            "allreduce, size 128KiB..262143, nodes 3, ranks_per_node 1: algorithm=native",
+            &before[..]
+        )
+    );
+    assert!(std::fs::read_to_string(&file).unwrap().starts_with(old.lines().next().unwrap()));
+}
+
+fn a_settled_class_runs_only_natively() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let runs = |calls| {
+        let job = program(file.path(), "LEARN")
+            .env("CALLS", calls)
+            .preload(programs::faults())
+            .env("ANNOUNCE", 1);
+        job.run().succeeded().stdout.matches("tool saw MPI_Allreduce").count() / 3 - calls
+    };
+    for calls in [4, 40] {
+        // Native is timed six times, and as often again if it is the default.
+        assert!([6, 12].contains(&runs(calls)));
+    }
+}
+
+fn every_collective_gets_its_native_result_while_we_learn() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let job = Launch::scenarios(4, "random_program")
+        .env("PLAIN_TYPES", 1)
+        .env("LARGEST", 30_000)
+        .env("STEPS", 300);
+    let outcome = job.set("NODE_MAP", "a,b").set("LEARN", file.path().display()).reported();
+    assert!(outcome.total("circulant_calls") == 0 && outcome.total("native_reasons/learning") > 0);
+    assert!(!outcome.stderr.contains("timed 0 kinds"), "{}", outcome.stderr);
+}
+
+fn a_killed_run_and_a_file_that_is_no_tuning_file_lose_nothing() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (text, variable) in [("version = 1\n", "KILLED"), ("atoms = 32\n", "SPARED")] {
+        std::fs::write(&file, text).unwrap();
+        let outcome = program(file.path(), "LEARN").env(variable, 1).run();
+        assert_eq!(std::fs::read_to_string(&file).unwrap(), text);
+        assert_eq!(
+            outcome.code == Some(0) && outcome.stderr.contains("is no tuning file"),
+            variable == "SPARED",
+            "{}",
+            outcome.stderr
+        );
+    }
+}
+
+crate::tests![
+    where_native_is_slow_it_learns_our_way_and_runs_with_that_repeat,
+    where_we_are_slow_it_learns_native_and_adds_to_the_file,
+    a_settled_class_runs_only_natively,
+    every_collective_gets_its_native_result_while_we_learn,
+    a_killed_run_and_a_file_that_is_no_tuning_file_lose_nothing,
+];

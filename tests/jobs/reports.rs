@@ -1,0 +1,156 @@
+//! The report.
+
+use crate::launch::Launch;
+use crate::programs::ROOT;
+
+fn job() -> Launch {
+    Launch::scenarios(3, "every_collective")
+}
+
+/// The table's lines, with single spaces.
+fn table(job: Launch) -> Vec<String> {
+    let stderr = job.set("REPORT", 1).run().succeeded().stderr;
+    stderr.lines().map(|line| line.split_whitespace().collect::<Vec<_>>().join(" ")).collect()
+}
+
+fn the_table_comes_once_with_calls_bytes_sizes_and_reasons() {
+    let lines = table(
+        job()
+            .forcing("flat")
+            .set("REDUCE_ALGORITHM", "auto")
+            .set("MIN_SIZE", "1M")
+            .set("NETWORK", "tcp:25G"),
+    );
+    let row = |start: &str| {
+        lines
+            .iter()
+            .position(|line| line.starts_with(start))
+            .unwrap_or_else(|| panic!("{lines:#?}"))
+    };
+    assert_eq!(lines.iter().filter(|line| line.starts_with("circulant-mpi ")).count(), 1);
+    assert!(lines[row("MPI_Bcast 1 390.6 KiB") + 1].starts_with("256KiB to 512KiB 1 390.6 KiB"));
+    assert!(lines[row("MPI_Reduce 0 0 B") + 1].ends_with("1 × below the minimum size (390.6 KiB)"));
+    row("Network (declared): tcp, 25 Gbit/s");
+    assert_eq!(row("Verdict: we took 6 calls with 93% of the bytes"), lines.len() - 1);
+}
+
+fn with_nothing_taken_the_verdict_says_why() {
+    let lines = table(job());
+    assert!(
+        lines.last().unwrap().contains("we took no call")
+            && lines.last().unwrap().contains("all ranks on one node"),
+        "{lines:#?}"
+    );
+}
+
+fn calls_on_one_rank_are_left_out_of_the_table_but_not_out_of_version_1s_keys() {
+    let job = || Launch::scenarios(3, "displacements").forcing("flat");
+    let lines = table(job());
+    assert!(lines.iter().any(|line| line.starts_with("MPI_Allgatherv 2 ")), "{lines:#?}");
+    assert!(
+        lines.contains(&"Left out: 3 calls on communicators of one rank.".into()),
+        "{lines:#?}"
+    );
+    let outcome = job().verify();
+    assert_eq!(
+        (
+            outcome.total("circulant_calls"),
+            outcome.total("one_rank_calls"),
+            outcome.total("sizes/0/circulant_calls")
+        ),
+        (5, 3, 1)
+    );
+}
+
+fn for_no_gain_the_report_gives_the_size_from_which_calls_are_taken() {
+    let calls_of = |bytes: u64| {
+        let job =
+            Launch::scenarios(4, "repeated_allreduce").env("CALLS", 1).env("COUNT", bytes / 8);
+        job.set("NODE_MAP", "a,b").set("NETWORK", "rdma:200G").set("MIN_SIZE", 0).reported()
+    };
+    let small = calls_of(1024);
+    assert_eq!(small.total("native_reason_bytes/no_gain"), 1024);
+    assert_eq!(calls_of(small.total("taken_from")).total("circulant_calls"), 1);
+}
+
+fn the_report_names_the_rules_that_fitted_or_says_that_none_did() {
+    let job = || job().set("TUNING_FILE", format!("{ROOT}/tests/data/tuning-v1.toml"));
+    assert!(table(job()).contains(&"7 × any collective, nodes 1: algorithm=native".into()));
+    assert!(
+        table(job().set("NODE_MAP", "a,b,c"))
+            .iter()
+            .any(|line| line.ends_with("none of its 3 rules fitted this job."))
+    );
+}
+
+fn reports_keep_every_key_of_version_1() {
+    let released: serde_json::Value =
+        serde_json::from_str(include_str!("../data/report-v1.json")).unwrap();
+    let report = job().forcing("flat").verify().report;
+    assert_eq!((&report["version"], &report["ranks"]), (&released["version"], &3.into()));
+    assert_eq!(report["collectives"]["MPI_Allgather"]["circulant_bytes"], 3 * 400_012);
+    assert!(report["collectives"]["MPI_Allgather"]["circulant_seconds"].as_f64().unwrap() > 0.0);
+    fn assert_covers(report: &serde_json::Value, released: &serde_json::Value) {
+        for (key, value) in released.as_object().into_iter().flatten() {
+            assert_covers(report.get(key).unwrap_or_else(|| panic!("{key} is gone")), value);
+        }
+    }
+    assert_covers(&report, &released);
+}
+
+fn an_unwritable_report_is_only_a_warning() {
+    job()
+        .set("REPORT", "missing/Report.json")
+        .run()
+        .succeeded()
+        .warned(&[&["CIRCULANT_REPORT", "missing/Report.json"]]);
+}
+
+fn a_job_of_one_rank_does_not_overwrite_a_real_jobs_report_or_a_users_file() {
+    let directory = tempfile::tempdir().unwrap();
+    let [report, input] = ["report.json", "input.json"].map(|name| directory.path().join(name));
+    std::fs::write(&input, "{\"atoms\": 32}").unwrap();
+    let run = |ranks, path: &std::path::Path| {
+        Launch::scenarios(ranks, "every_collective").set("REPORT", path.display()).run().succeeded()
+    };
+    let ranks = || {
+        serde_json::from_slice::<serde_json::Value>(&std::fs::read(&report).unwrap()).unwrap()["ranks"].clone()
+    };
+    run(3, &report).warned(&[]);
+    run(1, &report).warned(&[&["larger job"]]);
+    assert_eq!(ranks(), 3);
+    run(2, &report).warned(&[]);
+    assert_eq!(ranks(), 2);
+    run(2, &input).warned(&[&["is no report"]]);
+    assert_eq!(std::fs::read_to_string(input).unwrap(), "{\"atoms\": 32}");
+}
+
+fn a_reports_name_can_have_the_job_and_the_process() {
+    let directory = tempfile::tempdir().unwrap();
+    job()
+        .env("LSB_JOBID", 4711)
+        .set("REPORT", directory.path().join("%j-%p.json").display())
+        .run()
+        .succeeded();
+    let names: Vec<_> = directory
+        .path()
+        .read_dir()
+        .unwrap()
+        .map(|entry| entry.unwrap().file_name().into_string().unwrap())
+        .collect();
+    assert!(
+        matches!(&names[..], [name] if name.strip_prefix("4711-").unwrap().trim_end_matches(".json").parse::<u32>().is_ok())
+    );
+}
+
+crate::tests![
+    the_table_comes_once_with_calls_bytes_sizes_and_reasons,
+    with_nothing_taken_the_verdict_says_why,
+    calls_on_one_rank_are_left_out_of_the_table_but_not_out_of_version_1s_keys,
+    for_no_gain_the_report_gives_the_size_from_which_calls_are_taken,
+    the_report_names_the_rules_that_fitted_or_says_that_none_did,
+    reports_keep_every_key_of_version_1,
+    an_unwritable_report_is_only_a_warning,
+    a_job_of_one_rank_does_not_overwrite_a_real_jobs_report_or_a_users_file,
+    a_reports_name_can_have_the_job_and_the_process,
+];
