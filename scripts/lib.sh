@@ -124,10 +124,9 @@ use_mpi4py_on() {
     openmpi) MPI4PY_LIBMPI=libmpi.so.40 ;;
     mpich)
       # It wants MPICH's library by its usual name, which Debian does not use.
-      MPI4PY_LIBMPI=${2:-$TARGET/venv/mpi4py/lib}/libmpi.so.12
+      MPI4PY_LIBMPI=$TARGET/venv/mpi4py/lib/libmpi.so.12
       ln -sf "$(mpicc.mpich -print-file-name=libmpich.so.12)" "$MPI4PY_LIBMPI"
       ;;
-    abi) MPI4PY_LIBMPI=$VENV/lib/libmpi_abi.so.1 ;;
     *) MPI4PY_LIBMPI=$(compgen -G "$VENV/lib/libmpi.so.[0-9][0-9]") ;;
   esac
   [[ $1 != mpich ]] || export LD_LIBRARY_PATH=${MPI4PY_LIBMPI%/*}${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}

@@ -62,6 +62,12 @@ pub fn admit<'a>(
     refuse_if(agreement.is_bypassed[call.collective as usize], Reason::Bypassed)?;
     if let Some(op) = call.op() {
         refuse_if(!op.is_defined_for(call.datatype), Reason::UndefinedOperation)?;
+        let is_lacking =
+            |kind: usize| context::world().is_none_or(|world| !world.sums_quadruples[kind]);
+        refuse_if(
+            call.datatype.quadruple_kind().is_some_and(is_lacking),
+            Reason::UndefinedOperation,
+        )?;
         // Open MPI runs MPI_Reduce_local on MPI_COMM_SELF, and crashes if there is none.
         let is_open_mpi =
             mpi::current().family == Family::OpenMpi || mpi::current().name.starts_with("Open MPI");

@@ -22,6 +22,8 @@ pub struct World {
     rank: usize,
     /// Whether a second thread can free what a call is using.
     pub has_threads: bool,
+    /// See [`Comm::sums_quadruples`].
+    pub sums_quadruples: [bool; 2],
 }
 
 static WORLD: OnceCell<World> = OnceCell::new();
@@ -67,7 +69,15 @@ pub fn start() -> Result<()> {
     let rank = comm.rank()?;
     let agreement = Arc::new(Agreement::reach(backbone.comm, rank, Voice::Warning)?);
     mpi::at_finalize(finish)?;
-    _ = WORLD.set(World { agreement, backbone, rank, has_threads: mpi::has_threads()? });
+    let is_simulated = mpi::current().family == mpi::Family::SimGrid;
+    let sums_quadruples = if is_simulated { [false; 2] } else { backbone.comm.sums_quadruples() };
+    _ = WORLD.set(World {
+        agreement,
+        backbone,
+        rank,
+        has_threads: mpi::has_threads()?,
+        sums_quadruples,
+    });
     serve();
     Ok(())
 }

@@ -4,6 +4,7 @@ use std::ffi::{CStr, c_int};
 
 use once_cell::sync::OnceCell;
 
+use super::constants::{COMPLEX, FLOATING, QUADRUPLE};
 use super::group::Group;
 use super::{Error, Handle, Op, Result, calls, check, constants, int, made, natural, output};
 
@@ -134,6 +135,33 @@ impl Comm {
     pub(crate) unsafe fn free(mut self) {
         // SAFETY: by the contract. If this fails it leaks, and nothing more can be done.
         unsafe { (calls().PMPI_Comm_free)(&raw mut self.0) };
+    }
+
+    /// Whether the MPI can add real and complex numbers of quadruple precision, which is optional.
+    /// Collective, and for a communicator that returns its errors.
+    pub(crate) fn sums_quadruples(self) -> [bool; 2] {
+        [FLOATING, COMPLEX].map(|group| {
+            let known = constants();
+            let row = known.types.iter().find(|row| row.number == group | QUADRUPLE);
+            row.filter(|row| !row.key.0.is_zero() && row.key != known.type_null).is_some_and(
+                |row| {
+                    let mut nothing = 0u128;
+                    let into = (&raw mut nothing).cast();
+                    // SAFETY: there is no element.
+                    check(unsafe {
+                        (calls().PMPI_Allreduce)(
+                            known.in_place.0,
+                            into,
+                            0,
+                            row.key,
+                            known.sum,
+                            self,
+                        )
+                    })
+                    .is_ok()
+                },
+            )
+        })
     }
 
     /// Waits for all ranks.

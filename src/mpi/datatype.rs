@@ -159,6 +159,14 @@ impl Datatype {
         Ok(if digits > DIGITS_OF_LONG_DOUBLE { group | QUADRUPLE } else { group })
     }
 
+    /// Which of [`Comm::sums_quadruples`]'s two kinds it is, if either.
+    ///
+    /// [`Comm::sums_quadruples`]: super::Comm::sums_quadruples
+    pub(crate) fn quadruple_kind(self) -> Option<usize> {
+        let group = self.group().ok().filter(|group| group & QUADRUPLE != 0)?;
+        Some(usize::from(group & COMPLEX != 0))
+    }
+
     /// The kind of floating-point number that this predefined type is made of, if any.
     pub(super) fn real(self) -> Result<Option<Real>> {
         let group = self.group()?;

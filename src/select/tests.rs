@@ -55,6 +55,14 @@ fn rows(machine: Machine, bytes: usize, shape: Shape) -> String {
 }
 
 #[test]
+fn the_manual_has_every_reason_in_the_words_of_the_report() {
+    for reason in <Reason as strum::VariantArray>::VARIANTS {
+        let row = format!("| `{}` | {} |", reason.name(), reason.meaning());
+        assert!(include_str!("../../docs/report.md").contains(&row), "{row}");
+    }
+}
+
+#[test]
 fn auto_takes_what_the_mpi_does_badly_and_leaves_the_rest() {
     let [open_mpi, mpich] =
         [Vendor::OpenMpi, Vendor::Mpich].map(|vendor| machine(vendor, "tcp:100M"));

@@ -2,7 +2,7 @@
 
 use crate::launch::{Launch, verify_both};
 use crate::mpi::{
-    endless_context_ids, no_argument_checks, no_large_counts, no_second_session, no_sessions,
+    endless_context_ids, no_argument_checks, no_large_counts, no_restart, no_sessions,
 };
 use crate::programs;
 
@@ -52,7 +52,8 @@ cases! {
     short_lived_communicators,
     many_live_communicators_are_all_taken_under_auto,
     the_program_can_make_all_but_one_of_its_communicators unless endless_context_ids,
-    state_does_not_outlive_its_session unless no_sessions | no_second_session,
+    state_does_not_outlive_its_session unless no_sessions,
+    state_does_not_outlive_the_last_session unless no_sessions | no_restart,
     an_exit_handler_can_call_mpi_with_the_log_on,
     interleaved_elements_need_one_more_copy_of_the_matrix,
     strided_data_is_packed_in_bounded_memory,
@@ -101,12 +102,18 @@ fn the_program_can_make_all_but_one_of_its_communicators() {
     );
 }
 
+fn sessions_in_turn(variable: &str) {
+    let outcome =
+        Launch::scenarios(3, "sessions_in_turn").forcing("flat").env(variable, 1).reported();
+    assert_eq!((outcome.total("circulant_calls"), outcome.total("native_calls")), (3, 0));
+}
+
 fn state_does_not_outlive_its_session() {
-    for variable in ["KEEP", "KEEP_NONE"] {
-        let outcome =
-            Launch::scenarios(3, "sessions_in_turn").forcing("flat").env(variable, 1).reported();
-        assert_eq!((outcome.total("circulant_calls"), outcome.total("native_calls")), (3, 0));
-    }
+    sessions_in_turn("KEEP");
+}
+
+fn state_does_not_outlive_the_last_session() {
+    sessions_in_turn("KEEP_NONE");
 }
 
 fn an_exit_handler_can_call_mpi_with_the_log_on() {

@@ -72,7 +72,25 @@ fn a_tool_later_in_the_preload_sees_the_native_calls() {
     assert_eq!(outcome.total("native_calls"), 7);
 }
 
+fn a_panic_becomes_an_error_also_while_comparing_learning_and_logging() {
+    for (option, value) in [("LOG", "debug"), ("COMPARE", "1"), ("LEARN", "learnt.toml")] {
+        let job = Launch::scenarios(2, "injected_panic")
+            .forcing("flat")
+            .set(option, value)
+            .preload(programs::faults());
+        assert!(
+            job.env("WRONG_RANK", 1)
+                .env("FAIL_EVERYWHERE", 1)
+                .run()
+                .succeeded()
+                .stderr
+                .contains("panicked")
+        );
+    }
+}
+
 crate::tests![
+    a_panic_becomes_an_error_also_while_comparing_learning_and_logging,
     a_failed_call_is_an_error_and_leaves_the_communicator_working,
     a_lack_of_scratch_memory_is_an_error_and_leaves_the_communicator_working,
     a_dead_network_is_an_error_that_leaves_no_request_open,

@@ -47,9 +47,8 @@ pub fn no_sessions() -> Obstacle {
     (!HEADER.contains("PMPI_Session_init")).then_some("this MPI has no sessions")
 }
 
-pub fn no_second_session() -> Obstacle {
-    (is_open_mpi() || is_intel())
-        .then_some("this MPI cannot end a session whose communicators are unfreed")
+pub fn no_restart() -> Obstacle {
+    (!is_from_pypi() || is_intel()).then_some("this MPI cannot start again after its last session")
 }
 
 pub fn no_large_counts() -> Obstacle {
@@ -66,6 +65,9 @@ pub fn no_f08() -> Obstacle {
 }
 
 pub fn no_python() -> Obstacle {
+    if MPICC.ends_with("_abi") {
+        return Some("mpi4py's wheel lacks the standard ABI");
+    }
     std::env::var_os("MPI4PY_PYTHON")
         .is_none()
         .then_some("scripts/test sets MPI4PY_PYTHON to a Python with mpi4py")

@@ -8,6 +8,7 @@
  *   FORBID_WORK=1                          allocating or communicating ends the job
  *   FORBID_DECODING=1                      looking into a datatype ends the job
  *   SLOW_SEND, SLOW_NATIVE=n               each send, or each MPI_Allreduce of the MPI's, takes n ms more; always on
+ *   WRONG_RANK=1                           MPI_Comm_rank gives a rank that does not exist
  *   GPU=1                                  the MPI claims to take CUDA buffers
  *   GPU_DEVICE=n                           the node of rank n has a GPU's device file
  *   ANNOUNCE=1                             acts as a profiling tool that prints MPI_Init, MPI_Bcast and MPI_Allreduce */
@@ -109,6 +110,12 @@ int PMPI_Wait(MPI_Request *request, MPI_Status *status) {
 int PMPI_Request_free(MPI_Request *request) {
   open_requests -= IS_LIBRARYS;
   return NEXT(PMPI_Request_free)(request);
+}
+
+int PMPI_Comm_rank(MPI_Comm comm, int *rank) {
+  int code = NEXT(PMPI_Comm_rank)(comm, rank);
+  if (getenv("WRONG_RANK") && IS_LIBRARYS) *rank = 999;
+  return code;
 }
 
 int PMPI_Comm_group(MPI_Comm comm, MPI_Group *group) {

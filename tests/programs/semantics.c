@@ -150,7 +150,20 @@ SCENARIO(injected_failure) {
   } else {
     run_equal(ALLREDUCE, WORLD, 0, N);
   }
-  release(layout), MPI_Errhandler_free(&handler), free(in), free(out);
+  release(layout), MPI_Errhandler_free(&handler);
+  if (!getenv("FAIL_EVERYWHERE")) free(in), free(out); /* sends may still be reading them */
+}
+
+/* Run under faults.c, whose MPI tells the library a rank that does not exist, so that it panics. */
+SCENARIO(injected_panic) {
+  int *data = calloc(N, sizeof(int));
+  MPI_Comm comm;
+  MPI_Comm_dup(WORLD, &comm), MPI_Comm_set_errhandler(comm, MPI_ERRORS_RETURN);
+  MPI_Pcontrol(1);
+  int code = MPI_Allreduce(MPI_IN_PLACE, data, N, MPI_INT, MPI_SUM, comm);
+  MPI_Pcontrol(0);
+  CHECK(class_of(code) == MPI_ERR_INTERN);
+  MPI_Comm_free(&comm), free(data);
 }
 
 /* For CIRCULANT_COMPARE: the sums depend on their order, and must be the native ones bit for bit. */

@@ -122,7 +122,7 @@ static void reduce(const Trial *t, int me, int p, const int *elements) {
   for (long i = 0; i < own; i++)
     receive.wanted[place(&receive, i)] = t->op == BUILT_IN_MAX ? value(p - 1, before + i) : sum_of_values(p, before + i);
   /* The input behind the result stays as it was. The standard leaves that open, but mpi4py's tests do not. */
-  for (long i = own; in_place && i < total && getenv("PLAIN_TYPES"); i++)
+  for (long i = own; in_place && i < total && (getenv("PLAIN_TYPES") || getenv("CIRCULANT_COMPARE")); i++)
     receive.wanted[place(&receive, i)] = receive.memory[place(&receive, i)];
   check_and_free(send);
   check_and_free(receive);

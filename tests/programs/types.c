@@ -138,12 +138,17 @@ SCENARIO(every_constructor) {
 
 static void sum_like_the_mpi(MPI_Datatype type, const void *one, size_t bytes) {
   enum { COUNT = 5000 };
+  MPI_Comm comm;
+  MPI_Comm_dup(WORLD, &comm), MPI_Comm_set_errhandler(comm, MPI_ERRORS_RETURN);
   char *own = malloc(COUNT * bytes), *sum = calloc(COUNT, bytes), *native = calloc(COUNT, bytes);
   for (int i = 0; i < COUNT; i++) memcpy(own + i * bytes, one, bytes);
-  PMPI_Allreduce(own, native, COUNT, type, MPI_SUM, WORLD);
-  expect(OURS, ALLREDUCE, WORLD);
-  MPI_Allreduce(own, sum, COUNT, type, MPI_SUM, WORLD);
+  /* Quadruple precision is optional, and where the MPI lacks it the error must be the MPI's. */
+  int is_defined = PMPI_Allreduce(own, native, COUNT, type, MPI_SUM, comm) == MPI_SUCCESS;
+  CHECK(is_defined || bytes >= 16);
+  expect(is_defined ? OURS : NATIVE, ALLREDUCE, comm);
+  CHECK((MPI_Allreduce(own, sum, COUNT, type, MPI_SUM, comm) == MPI_SUCCESS) == is_defined);
   CHECK(memcmp(sum, native, COUNT * bytes) == 0 && memcmp(sum, own, bytes) != 0);
+  MPI_Comm_free(&comm);
   free(own), free(sum), free(native);
 }
 
