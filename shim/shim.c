@@ -44,8 +44,8 @@ struct constants {
   int proc_null, tag_ub, thread_multiple;
   int err_no_mem, err_intern, err_other;
   int dup, resized, contiguous, vector, hvector, indexed, hindexed, indexed_block, hindexed_block,
-      structure, subarray, darray, f90_integer, f90_real, f90_complex;
-  int order_c, distribute_block, distribute_cyclic, distribute_default;
+      structure, subarray, f90_integer, f90_real, f90_complex;
+  int order_c;
   struct entry common[6]; /* types, with their sizes */
   struct entry ops[14];   /* with the groups that they are defined on */
   struct entry types[64]; /* with their groups */
@@ -62,9 +62,9 @@ void DESCRIBE(struct constants *out, void *(*lookup)(void *, const char *), void
       MPI_ERR_NO_MEM, MPI_ERR_INTERN, MPI_ERR_OTHER,
       MPI_COMBINER_DUP, MPI_COMBINER_RESIZED, MPI_COMBINER_CONTIGUOUS, MPI_COMBINER_VECTOR, MPI_COMBINER_HVECTOR,
       MPI_COMBINER_INDEXED, MPI_COMBINER_HINDEXED, MPI_COMBINER_INDEXED_BLOCK, MPI_COMBINER_HINDEXED_BLOCK,
-      MPI_COMBINER_STRUCT, MPI_COMBINER_SUBARRAY, MPI_COMBINER_DARRAY,
+      MPI_COMBINER_STRUCT, MPI_COMBINER_SUBARRAY,
       MPI_COMBINER_F90_INTEGER, MPI_COMBINER_F90_REAL, MPI_COMBINER_F90_COMPLEX,
-      MPI_ORDER_C, MPI_DISTRIBUTE_BLOCK, MPI_DISTRIBUTE_CYCLIC, MPI_DISTRIBUTE_DFLT_DARG,
+      MPI_ORDER_C,
       {
           ENTRY(MPI_DOUBLE, sizeof(double)), ENTRY(MPI_INT, sizeof(int)), ENTRY(MPI_FLOAT, sizeof(float)),
           ENTRY(MPI_BYTE, 1), ENTRY(MPI_CHAR, 1), ENTRY(MPI_LONG, sizeof(long)),

@@ -90,13 +90,13 @@ impl Workshop {
         let arrays = [from.typed(range, element), into.typed(range, element)];
         let [operand, sum] = match arrays {
             [Some(operand), Some(sum)] => [operand, sum],
-            [None, Some(sum)] => [self.stand(0, element, count)?, sum],
-            [Some(operand), None] => [operand, self.stand(0, element, count)?],
+            [None, Some(sum)] => [self.stand(0, reduction, count)?, sum],
+            [Some(operand), None] => [operand, self.stand(0, reduction, count)?],
             [None, None] if 2 * count <= reduction.count => {
-                let both = self.stand(0, element, 2 * count)?;
+                let both = self.stand(0, reduction, 2 * count)?;
                 [both, both.offset(element.extent().wrapping_mul(count.cast_signed()))]
             }
-            [None, None] => [self.stand(0, element, count)?, self.stand(1, element, count)?],
+            [None, None] => [self.stand(0, reduction, count)?, self.stand(1, reduction, count)?],
         };
         let array = |address| Stream::array(range.clone(), address, element);
         // SAFETY: by the contract. Each operand is in its stream, or has its own part of a stand.
@@ -116,7 +116,12 @@ impl Workshop {
     }
 
     /// The address of stand `index`, with room for `count` elements.
-    fn stand(&mut self, index: usize, element: &Element, count: usize) -> Result<Address> {
+    fn stand(&mut self, index: usize, reduction: Reduction, count: usize) -> Result<Address> {
+        // Where elements interleave, room for all costs little more, and never has to grow.
+        let element = reduction.element;
+        let width = |count| element.footprint(count).map_or(usize::MAX, |bytes| bytes.len());
+        let count =
+            if width(reduction.count) / 2 <= width(count) { reduction.count } else { count };
         let place = &mut self.stands[index];
         if let Some(stand) = place.as_ref().filter(|stand| stand.count >= count) {
             return Ok(stand.address);

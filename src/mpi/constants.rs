@@ -38,7 +38,6 @@ pub struct Combiners {
     pub hindexed_block: c_int,
     pub structure: c_int,
     pub subarray: c_int,
-    pub darray: c_int,
     pub f90_integer: c_int,
     pub f90_real: c_int,
     pub f90_complex: c_int,
@@ -71,9 +70,6 @@ pub struct Constants {
     pub err_other: c_int,
     pub combiners: Combiners,
     pub order_c: c_int,
-    pub distribute_block: c_int,
-    pub distribute_cyclic: c_int,
-    pub distribute_default: c_int,
     /// The types of most calls with their sizes, so that a small call need not ask.
     pub common: [Row<Datatype>; 6],
     /// The predefined operations, with a bit for each group of types that they are defined on.

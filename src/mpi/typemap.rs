@@ -23,7 +23,8 @@ impl Decoded {
     }
 }
 
-/// `None` for a type that is too deep, or made in a way that we do not know.
+/// `None` for a type that is too deep, or made in a way that we leave to the MPI. That is so for
+/// `MPI_Type_create_darray`, on whose layout the MPIs do not agree.
 pub(super) fn decode(datatype: Datatype) -> Result<Option<Decoded>> {
     decode_within(datatype, MOST_LEVELS)
 }
@@ -72,9 +73,6 @@ fn construct(combiner: i32, contents: &Contents, parts: &[Decoded]) -> Option<La
     if combiner == known.subarray {
         return subarray(&with_large_counts(contents, 1), part);
     }
-    if combiner == known.darray {
-        return darray(&with_large_counts(contents, 3), part);
-    }
 
     let numbers = with_large_counts(contents, 0);
     let (&count, rest) = numbers.split_first()?;
@@ -108,54 +106,16 @@ fn with_large_counts(contents: &Contents, first: usize) -> Vec<isize> {
     [before, &contents.large_counts, after].concat()
 }
 
-/// The dimensions of an array in `order`, the one whose index runs fastest first.
-fn fastest_first(dimensions: usize, order: isize) -> impl Iterator<Item = usize> {
-    let is_c = order == constants().order_c as isize;
-    (0..dimensions).map(move |i| if is_c { dimensions - 1 - i } else { i })
-}
-
 fn subarray(numbers: &[isize], part: &Decoded) -> Option<Layout> {
     let (dimensions, rest) = numbers.split_first()?;
     let (&order, arrays) = rest.split_last()?;
     let n = dimensions.unsigned_abs();
     let (mut layout, mut stride) = (part.layout.clone(), part.extent);
-    for d in fastest_first(n, order) {
+    let is_c = order == constants().order_c as isize;
+    // The dimension whose index runs fastest comes first.
+    for d in (0..n).map(|i| if is_c { n - 1 - i } else { i }) {
         let (size, length, start) = (arrays.get(d)?, arrays.get(n + d)?, arrays.get(2 * n + d)?);
         layout = layout.repeat(length.unsigned_abs(), stride).shifted(start * stride);
-        stride *= size;
-    }
-    (n <= MOST_LEVELS).then_some(layout)
-}
-
-fn darray(numbers: &[isize], part: &Decoded) -> Option<Layout> {
-    let (&[_, rank, dimensions], rest) = numbers.split_first_chunk()?;
-    let (&order, arrays) = rest.split_last()?;
-    let (n, known) = (dimensions.unsigned_abs(), constants());
-    let grid = arrays.get(3 * n..4 * n)?;
-    let (mut layout, mut stride) = (part.layout.clone(), part.extent);
-    for d in fastest_first(n, order) {
-        let (size, distribution, argument) = (arrays[d], arrays[n + d], arrays[2 * n + d]);
-        // The grid of processes is in C's order, whatever the array's.
-        let coordinate = rank.checked_div(grid[d + 1..].iter().product())?.checked_rem(grid[d])?;
-        let is_cyclic = distribution == known.distribute_cyclic as isize;
-        let block = if !is_cyclic && distribution != known.distribute_block as isize {
-            // Not distributed. Over several processes, MPIs do not agree on what that means.
-            (grid[d] == 1).then_some(size)?
-        } else if argument != known.distribute_default as isize {
-            argument
-        } else if is_cyclic {
-            1
-        } else {
-            (size + grid[d] - 1) / grid[d]
-        };
-        let (first, cycle) = (coordinate * block, grid[d] * block);
-        let whole_blocks = (size - first - block).checked_div_euclid(cycle)? + 1;
-        let last = first + whole_blocks.max(0) * cycle;
-        let blocks = layout
-            .repeat(block.unsigned_abs(), stride)
-            .repeat(whole_blocks.max(0).unsigned_abs(), cycle * stride);
-        let remainder = layout.repeat((size - last).max(0).unsigned_abs(), stride);
-        layout = Layout::list([blocks.shifted(first * stride), remainder.shifted(last * stride)]);
         stride *= size;
     }
     (n <= MOST_LEVELS).then_some(layout)

@@ -2,7 +2,8 @@
 
 use crate::launch::{Launch, verify_both};
 use crate::mpi::{
-    endless_context_ids, no_argument_checks, no_large_counts, no_restart, no_sessions,
+    endless_context_ids, no_argument_checks, no_deep_types, no_large_counts, no_restart,
+    no_sessions, own_memory_grows,
 };
 use crate::programs;
 
@@ -47,7 +48,7 @@ cases! {
     invalid_on_one_rank on 3 unless no_argument_checks,
     ;
     over_2_gib,
-    deep_types,
+    deep_types unless no_deep_types,
     order_matters,
     short_lived_communicators,
     many_live_communicators_are_all_taken_under_auto,
@@ -55,8 +56,8 @@ cases! {
     state_does_not_outlive_its_session unless no_sessions,
     state_does_not_outlive_the_last_session unless no_sessions | no_restart,
     an_exit_handler_can_call_mpi_with_the_log_on,
-    interleaved_elements_need_one_more_copy_of_the_matrix,
-    strided_data_is_packed_in_bounded_memory,
+    interleaved_elements_need_one_more_copy_of_the_matrix unless own_memory_grows,
+    strided_data_is_packed_in_bounded_memory unless own_memory_grows,
     a_type_is_decoded_once,
 }
 

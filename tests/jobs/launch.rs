@@ -164,6 +164,10 @@ impl Launch {
             placed = up_to;
         }
         let mut outcome = Outcome::from(launcher.output().unwrap());
+        if outcome.code != Some(0) {
+            outcome.stderr +=
+                &format!("\n{} ranks with {}\n", self.ranks, self.variables.join(" "));
+        }
         if let Ok(text) = std::fs::read(scratch.path().join("report.json")) {
             outcome.report = serde_json::from_slice(&text).unwrap();
         }

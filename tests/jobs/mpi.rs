@@ -48,7 +48,16 @@ pub fn no_sessions() -> Obstacle {
 }
 
 pub fn no_restart() -> Obstacle {
-    (!is_from_pypi() || is_intel()).then_some("this MPI cannot start again after its last session")
+    (!is_from_pypi() || is_intel() || is_open_mpi())
+        .then_some("this MPI cannot start again after its last session")
+}
+
+pub fn no_deep_types() -> Obstacle {
+    is_intel().then_some("this MPI corrupts its heap with such a type")
+}
+
+pub fn own_memory_grows() -> Obstacle {
+    is_intel().then_some("this MPI's shared memory grows by more than the limit")
 }
 
 pub fn no_large_counts() -> Obstacle {

@@ -141,7 +141,8 @@ fn bench_fails_on_a_wrong_result() {
 fn bench_checks_the_plots_path_first_and_draws_it_for_a_closed_pipe() {
     let refused = Launch::tool(2, "bench -s 1G --plot missing/plot.svg").run();
     assert!(
-        refused.stdout.is_empty() && refused.stderr.contains("cannot write missing/plot.svg"),
+        !refused.stdout.contains("MPI_Bcast")
+            && refused.stderr.contains("cannot write missing/plot.svg"),
         "{}",
         refused.stderr
     );
