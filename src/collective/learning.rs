@@ -9,7 +9,7 @@ use crate::context::NOTEBOOK;
 use crate::learn::{Batch, Candidate, Sample, class_of};
 use crate::mpi::{self, Error};
 use crate::select::Reason;
-use crate::sync::lock;
+use crate::sync::{contained, lock};
 
 /// Smaller calls are left alone.
 pub const FLOOR: usize = 4 << 10;
@@ -70,7 +70,7 @@ pub fn study(admitted: &Admitted, native: Native) -> Result<(), Refusal> {
             samples.push(sample);
         }
         if is_leader {
-            guarded::<_, Error>(|| Ok(lock(&NOTEBOOK).record(situation, &batch, &samples)))?;
+            contained(|| lock(&NOTEBOOK).record(situation, &batch, &samples));
         }
         let next = if turn < BATCHES_A_CALL { next_batch()? } else { None };
         let Some(next) = next else { break };

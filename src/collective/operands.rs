@@ -94,8 +94,8 @@ impl<'a> Operands<'a> {
     /// element, if the call has counts and no displacements.
     fn share_address(&self, buffer: Address, rank: usize, firsts: &[usize]) -> Address {
         let first = match self.call.counts {
-            // SAFETY: there is a displacement for each rank.
             Counts::Listed(_, Some(displacements)) => {
+                // SAFETY: there is a displacement for each rank.
                 unsafe { displacements.get(rank) }.try_into().unwrap_or(0)
             }
             Counts::Listed(_, None) => firsts[rank].cast_signed(),

@@ -111,6 +111,9 @@ struct Round {
     ours: f64,
 }
 
+/// Picks one of the times of a round.
+type Finalist = fn(&Round) -> f64;
+
 /// A search under way.
 pub struct Search {
     stage: Stage,
@@ -226,7 +229,7 @@ impl Search {
     }
 
     /// Whether `fast` beats `slow` beyond the noise.
-    fn beats(&self, fast: fn(&Round) -> f64, slow: fn(&Round) -> f64) -> bool {
+    fn beats(&self, fast: Finalist, slow: Finalist) -> bool {
         let gain = median(self.rounds.iter().map(|round| slow(round) / fast(round)));
         let losses = self.rounds.iter().filter(|round| fast(round) >= slow(round)).count();
         (gain > MARGIN && losses == 0)
@@ -238,8 +241,8 @@ impl Search {
         if self.rounds.len() < FEWEST_ROUNDS {
             return None;
         }
-        let (default, native, ours): (fn(&Round) -> f64, fn(&Round) -> f64, fn(&Round) -> f64) =
-            (|round| round.default, |round| round.native, |round| round.ours);
+        let [default, native, ours]: [Finalist; 3] =
+            [|round| round.default, |round| round.native, |round| round.ours];
         let (winner, time) = if self.beats(ours, default) && self.beats(ours, native) {
             (Candidate::Ours(self.best), ours)
         } else if self.beats(native, if self.default_is_native { ours } else { default }) {

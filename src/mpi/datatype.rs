@@ -266,7 +266,7 @@ mod tests {
     #[test]
     fn wide_numbers_are_read_by_their_formats() {
         let extended = (0xc000_u128 << 64 | 0xc << 60).to_le_bytes();
-        let quadruple = (0x3ffe_8_u128 << 108).to_le_bytes();
+        let quadruple = (0x3ffe_8000_u128 << 96).to_le_bytes();
         assert_eq!(Real::Extended.numbers(&extended).collect::<Vec<_>>(), [-3.0]);
         assert_eq!(
             Real::Quadruple.numbers(&[quadruple, [0; 16]].concat()).collect::<Vec<_>>(),

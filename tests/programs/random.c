@@ -9,6 +9,13 @@
 
 enum { GRAIN = 24, SLOTS = 5, MOST_THREADS = 4 };
 
+/* Intel MPI may run a delete callback long after MPI_Comm_free, and at another time on each rank. */
+#ifdef I_MPI_VERSION
+enum { DEFERS_CALLBACKS = 1 };
+#else
+enum { DEFERS_CALLBACKS = 0 };
+#endif
+
 /* A communicator of the thread's. All ranks have one in each slot, though not the same. */
 typedef struct {
   MPI_Comm comm, duplicate;
@@ -129,7 +136,7 @@ static void step(Program *program, int makes_communicators) {
     finish_pending(slot);
     slot->summand = draw(&program->shared, 1000);
     MPI_Iallreduce(&slot->summand, &slot->sum, 1, MPI_INT, MPI_SUM, slot->comm, &slot->summing);
-  } else if (choice == 5) {
+  } else if (choice == 5 && !DEFERS_CALLBACKS) {
     MPI_Comm_get_attr(slot->comm, program->key, &attribute, &is_set);
     if (!is_set) MPI_Comm_set_attr(slot->comm, program->key, program);
   } else {
