@@ -67,6 +67,8 @@ pub fn read(path: &Path) -> Result<String, String> {
         [0xfe, 0xff, rest @ ..] => wide(rest, u16::from_be_bytes),
         bytes => String::from_utf8_lossy(bytes).into_owned(),
     };
+    // Text that is copied from a web page has no-break spaces.
+    let text = text.replace('\u{a0}', " ");
     let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
     match text.as_str() {
         _ if text.trim().is_empty() => Err(EMPTY.into()),
