@@ -133,6 +133,11 @@ use_mpi4py_on() {
   export MPI4PY_LIBMPI
 }
 
+# Lets the build check its calls against the header of MPICC, unless that is the standard ABI's.
+check_header() {
+  [[ $(echo '#include <mpi.h>' | "$MPICC" -E -x c -) == *MPI_ABI_Comm* ]] || FEATURES=tool,mpi-sys
+}
+
 # Sets up one build that serves all the named MPIs, in the directory BUILD.
 serve() {
   local mpi wrappers=() IFS=:
@@ -141,7 +146,8 @@ serve() {
   for mpi; do wrappers+=("$(IFS=' ' && use_mpi "$mpi" && echo "$WRAPPER")"); done
   export MPICC=${wrappers[0]} MORE_MPICC="${wrappers[*]:1}"
   IFS=-
-  BUILD=$TARGET/$* FEATURES=tool,mpi-sys
+  BUILD=$TARGET/$* FEATURES=tool
+  check_header
 }
 
 # As serve, for the user's MPICC. Cargo does not notice all changes of MPI, so each has a directory.
@@ -152,11 +158,8 @@ serve_own_mpi() {
   compiles_mpi "$MPICC" >/dev/null 2>&1 || die "$MPICC cannot compile an MPI program; set MPICC to a wrapper that can"
   export MPICC MORE_MPICC=
   BUILD=$TARGET/mpi-$({ echo "$MPICC"; echo '#include <mpi.h>' | "$MPICC" -E -dM -x c - | sort; } | cksum | cut -d' ' -f1)
-  FEATURES=tool,mpi-sys
-  has_libclang || {
-    echo "No libclang here, so the library's calls are not checked against mpi.h. The result is the same." >&2
-    FEATURES=tool
-  }
+  FEATURES=tool
+  ! has_libclang || check_header
 }
 
 # Runs the cargo command $1 on the release build that serve has set up.
