@@ -6,7 +6,8 @@ use super::scratch::{ALIGNMENT, Pool, Slot};
 use super::stream::Stream;
 use crate::mpi::{Address, Element, Error, Mailbox, Op, Result};
 
-/// The bytes that a copy between two layouts with gaps packs at a time.
+/// The bytes that are copied at a time. They stay in the cache between packing and unpacking, and `memcpy`
+/// would go past the cache with many more.
 const STEP_BYTES: usize = 256 << 10;
 
 /// What a reduction does to its elements.
@@ -52,26 +53,24 @@ impl Workshop {
         range: &Range<usize>,
         unit: usize,
     ) -> Result<()> {
-        if let Some(target) = to.contiguous(range) {
-            // SAFETY: by the contract.
-            return unsafe { from.pack(range, target, self.mailbox) };
-        }
-        if let Some(source) = from.contiguous(range) {
-            // SAFETY: by the contract.
-            return unsafe { to.unpack(range, source, self.mailbox) };
-        }
         let step = STEP_BYTES.next_multiple_of(unit);
-        let slot = self.pool.acquire(step)?;
-        let copied = range.clone().step_by(step).try_for_each(|start| {
+        range.clone().step_by(step).try_for_each(|start| {
             let part = start..range.end.min(start + step);
-            // SAFETY: by the contract, and the slot holds a step.
+            // SAFETY: by the contract, and the slot holds the part.
             unsafe {
-                from.pack(&part, slot.start(), self.mailbox)?;
-                to.unpack(&part, slot.start(), self.mailbox)
+                if let Some(target) = to.contiguous(&part) {
+                    return from.pack(&part, target, self.mailbox);
+                }
+                if let Some(source) = from.contiguous(&part) {
+                    return to.unpack(&part, source, self.mailbox);
+                }
+                let slot = self.pool.acquire(part.len())?;
+                let packed = from.pack(&part, slot.start(), self.mailbox);
+                let copied = packed.and_then(|()| to.unpack(&part, slot.start(), self.mailbox));
+                self.pool.release(slot);
+                copied
             }
-        });
-        self.pool.release(slot);
-        copied
+        })
     }
 
     /// Combines `range` of one stream into another.

@@ -133,6 +133,12 @@ impl Cutter<'_> {
             .sqrt()
             .max(busier_end * self.break_even_bytes())
             .max(LEAST_BLOCK as f64);
+        // Two ranks have no pipeline to fill, and a few blocks hide most of the combining.
+        let best = if self.terms.nodes * self.terms.ranks_per_node == 2 {
+            best.max(m / 3.0)
+        } else {
+            best
+        };
         let largest = self.problem.largest;
         self.block(
             self.one_of(whole((largest as f64 / best).round()).max(largest.div_ceil(self.longest))),
