@@ -117,8 +117,14 @@ fn attempt(
     watch.note(&admitted, &decision);
     let run = guarded(|| admitted.take(&decision))?;
     contained(|| {
-        let (name, algorithm) = (|| call.collective.function(), run.choice.algorithm.name());
-        tracing::debug!(bytes = admitted.problem.bytes, cuts = ?run.choice.cuts, window = run.choice.window(), "{}: {algorithm}", name());
+        tracing::debug!(
+            bytes = admitted.problem.bytes,
+            cuts = ?run.choice.cuts,
+            window = run.choice.window(),
+            "{}: {}",
+            call.collective.function(),
+            run.choice.algorithm.name()
+        );
     });
     let heading = Heading::of(run.choice.algorithm);
     if agreement.mode == Mode::Comparing {

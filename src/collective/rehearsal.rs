@@ -1,7 +1,7 @@
 //! Runs a call and undoes it, for comparing and for learning.
 
 use super::operands::{Operands, Snapshot};
-use super::run::Run;
+use super::run::{Run, only_gives};
 use crate::engine::{Aliasing, Role};
 use crate::exchange::Data;
 use crate::mpi::{self, Comm, Result};
@@ -10,11 +10,6 @@ use crate::mpi::{self, Comm, Result};
 pub struct Rehearsal<'a> {
     /// `None` if the call writes nothing on this rank.
     before: Option<Snapshot<'a>>,
-}
-
-/// Whether a rank in `role` is the root of a Bcast, whose buffer may be read-only.
-pub fn only_gives(role: &Role, data: &Data) -> bool {
-    data.reduction.is_none() && role.aliasing != Aliasing::Apart && role.gives == role.gets
 }
 
 impl<'a> Rehearsal<'a> {

@@ -3,7 +3,6 @@
 use std::ops::Range;
 
 use super::operands::{Flaw, Operands};
-use crate::config::Collective;
 use crate::context::{Channel, Context};
 use crate::engine::{Aliasing, Role};
 use crate::exchange::{self, Data, Failure, Stream, Workshop};
@@ -37,19 +36,16 @@ impl Run<'_> {
             return Err(Error::elsewhere().into());
         }
         let mut workshop = Workshop::new(self.channel.mailbox);
-        let (outcome, flaw) =
-            match operands.and_then(|operands| Ok((operands, self.data(operands)?))) {
-                Ok((operands, (role, data))) if needs_staging(&role, &data) => {
-                    (self.staged(operands, role, &data, &mut workshop), None)
-                }
-                Ok((_, (role, data))) => (self.exchange(&role, Ok(&data), &mut workshop), None),
-                Err(flaw) => (self.fail(Error::elsewhere(), &mut workshop), Some(flaw)),
-            };
+        let streams = operands.and_then(|operands| self.data(operands));
+        let outcome = match &streams {
+            Ok((role, data)) if needs_staging(role, data) => self.staged(role, data, &mut workshop),
+            Ok((role, data)) => self.exchange(role, Ok(data), &mut workshop),
+            Err(_) => self.fail(Error::elsewhere(), &mut workshop),
+        };
         self.channel.set_in_doubt(matches!(outcome, Err(Failure::Abandoned(_))));
-        flaw.map_or(
-            outcome.map_err(|(Failure::Drained(error) | Failure::Abandoned(error))| error.into()),
-            Err,
-        )
+        // This rank's own flaw says more than the error that it gave the others.
+        streams?;
+        outcome.map_err(|(Failure::Drained(error) | Failure::Abandoned(error))| error.into())
     }
 
     fn exchange(
@@ -72,13 +68,7 @@ impl Run<'_> {
     }
 
     /// Spreads through a packed copy of the whole vector.
-    fn staged(
-        &self,
-        operands: &Operands,
-        role: Role,
-        data: &Data,
-        workshop: &mut Workshop,
-    ) -> Result<(), Failure> {
+    fn staged(&self, role: &Role, data: &Data, workshop: &mut Workshop) -> Result<(), Failure> {
         let mailbox = self.channel.mailbox;
         let slot = match workshop.pool.acquire(role.gets.len()) {
             Ok(slot) => slot,
@@ -104,8 +94,7 @@ impl Run<'_> {
             // A send may still be reading the slot, so it leaks.
             return outcome;
         }
-        let is_read_only = operands.call.collective == Collective::Bcast && role.gives == role.gets;
-        if outcome.is_ok() && !is_read_only {
+        if outcome.is_ok() && !only_gives(role, data) {
             // SAFETY: as above.
             outcome = unsafe { data.output.unpack(&role.gets, slot.start(), mailbox) }
                 .map_err(Failure::from);
@@ -113,6 +102,12 @@ impl Run<'_> {
         workshop.pool.release(slot);
         outcome
     }
+}
+
+/// Whether a rank in `role` has all that it is to get, as the root of a Bcast does. Its buffer may be
+/// read-only.
+pub fn only_gives(role: &Role, data: &Data) -> bool {
+    data.reduction.is_none() && role.aliasing != Aliasing::Apart && role.gives == role.gets
 }
 
 /// Whether a Bcast or all-gather has a type that only the MPI can pack, or sends less than its share,

@@ -37,6 +37,7 @@ struct Cutter<'a> {
     problem: &'a Problem,
     unevenness: f64,
     tuning: &'a Tuning,
+    wins: &'a dyn Fn(&Cuts) -> bool,
     /// Over TCP, senders push messages up to the eager limit whether or not they are wanted. A longer one
     /// waits for an answer, which queues behind data.
     may_be_tcp: bool,
@@ -44,7 +45,7 @@ struct Cutter<'a> {
     longest: usize,
 }
 
-/// Our way to run `problem` under `tuning`.
+/// Our way to run `problem` under `tuning`: if possible, one that `wins` against the MPI.
 pub fn best(
     terms: &Terms,
     network: &Network,
@@ -52,11 +53,12 @@ pub fn best(
     unevenness: f64,
     shape: &Shape,
     tuning: &Tuning,
+    wins: &dyn Fn(&Cuts) -> bool,
 ) -> Choice {
     let may_be_tcp = network.fabric != Fabric::Rdma && shape.nodes > 1;
     let eager = network.eager.saturating_sub(HEADER).clamp(LEAST_BLOCK, LONGEST_MESSAGE);
     let longest = tuning.max_block_size.unwrap_or(if may_be_tcp { eager } else { LONGEST_MESSAGE });
-    let cutter = Cutter { terms, problem, unevenness, tuning, may_be_tcp, longest };
+    let cutter = Cutter { terms, problem, unevenness, tuning, wins, may_be_tcp, longest };
 
     let cuts =
         if problem.has_one_owner() { cutter.for_one_owner() } else { cutter.for_many_owners() };
@@ -145,14 +147,14 @@ impl Cutter<'_> {
         )
     }
 
-    /// The fastest of `candidates`, where each doubling of the lanes must gain the part `toll`.
+    /// The fastest of the `candidates` that win, or else of all. Each doubling of the lanes must gain the
+    /// part `toll`.
     fn fastest(&self, candidates: impl Iterator<Item = Cuts>, toll: f64) -> Cuts {
         let seconds = |cuts: &Cuts| ours::seconds(self.terms, self.problem, self.unevenness, cuts);
-        let rated = candidates.map(|cuts| (seconds(&cuts) * (1.0 + toll * log2(cuts.lanes)), cuts));
-        rated
-            .min_by(|a, b| a.0.total_cmp(&b.0))
-            .expect("one lane and one wave are always possible")
-            .1
+        let rating = |cuts: &Cuts| seconds(cuts) * (1.0 + toll * log2(cuts.lanes));
+        let mut ranked: Vec<Cuts> = candidates.collect();
+        ranked.sort_by(|a, b| rating(a).total_cmp(&rating(b)));
+        ranked.iter().copied().find(self.wins).unwrap_or(ranked[0])
     }
 
     fn for_one_owner(&self) -> Cuts {
@@ -260,8 +262,13 @@ impl Cutter<'_> {
     /// Every byte is wanted as soon as it can come, so the windows only bound the memory.
     fn doubling_limits(&self, cuts: &Cuts) -> Limits {
         let longest = self.longest.max(cuts.block);
+        // A peer that fetches idles once it has all that is on offer. If it is the only peer, offering
+        // more takes the link from no message that is more urgent.
+        let has_one_fetcher = !self.may_be_tcp && self.terms.nodes == 2;
+        let in_flight =
+            if has_one_fetcher { 4 * MOST_AT_ONCE } else { MOST_AT_ONCE.min(8 * longest) };
         Limits {
-            sends: self.sends(cuts, MOST_AT_ONCE.min(8 * longest) as f64),
+            sends: self.sends(cuts, in_flight as f64),
             partials: Window { messages: MOST_IN_FLIGHT, bytes: MOST_AT_ONCE },
             node_sends: Window::of(8),
             lead: usize::MAX / 2,

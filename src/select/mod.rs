@@ -142,12 +142,15 @@ pub fn choose(
     let has_levels = shape.is_on_levels(tuning.algorithm);
     let terms = [Core::TYPICAL, Core::FAST]
         .map(|core| Terms::new(&machine.network, problem, shape, has_levels, core));
-    let choice = cuts::best(&terms[0], &machine.network, problem, unevenness, shape, tuning);
-    let wins = |terms| {
-        ours::seconds(terms, problem, unevenness, &choice.cuts)
-            < native::seconds(terms, machine, problem, unevenness)
+    let wins = |cuts: &Cuts| {
+        terms.iter().all(|terms| {
+            ours::seconds(terms, problem, unevenness, cuts)
+                < native::seconds(terms, machine, problem, unevenness)
+        })
     };
-    if is_forced || shape.nodes == 1 || terms.iter().all(wins) {
+    let [typical, _] = &terms;
+    let choice = cuts::best(typical, &machine.network, problem, unevenness, shape, tuning, &wins);
+    if is_forced || shape.nodes == 1 || wins(&choice.cuts) {
         Ok(choice)
     } else {
         Err(Reason::NoGain)

@@ -66,22 +66,24 @@ fn the_manual_has_every_reason_in_the_words_of_the_report() {
 fn auto_takes_what_the_mpi_does_badly_and_leaves_the_rest() {
     let [open_mpi, mpich] =
         [Vendor::OpenMpi, Vendor::Mpich].map(|vendor| machine(vendor, "tcp:100M"));
-    for bytes in [4 * MIB, 40 * MIB] {
-        assert_eq!(rows(open_mpi, bytes, shape(17, 1)), "fff-fffff");
-        assert_eq!(rows(open_mpi, bytes, shape(6, 4)), "hhhhhhhhh");
-        assert_eq!(rows(mpich, bytes, shape(17, 1)), "fff----ff");
-    }
+    // A ring is as good as we are once its start-ups no longer count.
+    assert_eq!(rows(open_mpi, 40 * MIB, shape(17, 1)), "fff-fffff");
+    assert_eq!(rows(mpich, 40 * MIB, shape(17, 1)), "fff----ff");
+    assert_eq!(rows(open_mpi, 4 * MIB, shape(17, 1)), "fffffffff");
+    assert_eq!(rows(open_mpi, 4 * MIB, shape(6, 4)), "hhhhhhhhh");
     assert_eq!(rows(open_mpi, 4 * MIB, shape(8, 1))[..3], *"fff");
     assert_eq!(rows(machine(Vendor::Mpich, "rdma:200G"), 64 * MIB, shape(2, 1)), "---------");
 }
 
 #[test]
 fn auto_takes_the_calls_of_real_applications_on_real_clusters() {
-    for network in ["rdma:100G", "rdma:400G", "tcp:25G", "unknown"] {
-        for (nodes, ranks_per_node) in [(16, 32), (128, 128), (1000, 128)] {
-            let rows =
-                rows(machine(Vendor::OpenMpi, network), 781 << 10, shape(nodes, ranks_per_node));
-            assert_eq!(rows[..3], *"hhh", "{network}, {nodes} x {ranks_per_node}");
+    let shapes = [shape(16, 32), shape(16, 128), shape(64, 64), shape(128, 128), shape(1000, 128)];
+    for network in ["rdma:100G", "rdma:200G", "rdma:400G", "tcp:25G", "unknown"] {
+        for (shape, bytes) in
+            shapes.iter().flat_map(|&it| [256 << 10, 781 << 10, 4 * MIB].map(|bytes| (it, bytes)))
+        {
+            let rows = rows(machine(Vendor::OpenMpi, network), bytes, shape);
+            assert_eq!(rows[..3], *"hhh", "{network}, {shape:?}, {bytes}");
         }
     }
 }
