@@ -72,25 +72,29 @@ fn a_tool_later_in_the_preload_sees_the_native_calls() {
     assert_eq!(outcome.total("native_calls"), 7);
 }
 
-fn a_panic_becomes_an_error_also_while_comparing_learning_and_logging() {
-    for (option, value) in [("LOG", "debug"), ("COMPARE", "1"), ("LEARN", "learnt.toml")] {
-        let job = Launch::scenarios(2, "injected_panic")
-            .forcing("flat")
-            .set(option, value)
-            .preload(programs::faults());
-        assert!(
-            job.env("WRONG_RANK", 1)
-                .env("FAIL_EVERYWHERE", 1)
-                .run()
-                .succeeded()
-                .stderr
-                .contains("panicked")
-        );
+fn panicking() -> Launch {
+    Launch::scenarios(2, "injected_panic")
+        .forcing("flat")
+        .preload(programs::faults())
+        .env("WRONG_RANK", 1)
+}
+
+fn a_panic_becomes_an_error_also_while_comparing_and_logging() {
+    for (option, value) in [("LOG", "debug"), ("COMPARE", "1")] {
+        let outcome = panicking().set(option, value).env("FAIL_EVERYWHERE", 1).run();
+        assert!(outcome.succeeded().stderr.contains("panicked"));
     }
 }
 
+/// Rank 0 must know itself to lead the search, so only rank 1 panics, and then ends the job.
+fn a_panic_becomes_an_error_while_learning() {
+    let outcome = panicking().set("LEARN", "learnt.toml").run();
+    assert!(outcome.exited(42).stderr.contains("panicked"));
+}
+
 crate::tests![
-    a_panic_becomes_an_error_also_while_comparing_learning_and_logging,
+    a_panic_becomes_an_error_also_while_comparing_and_logging,
+    a_panic_becomes_an_error_while_learning,
     a_failed_call_is_an_error_and_leaves_the_communicator_working,
     a_lack_of_scratch_memory_is_an_error_and_leaves_the_communicator_working,
     a_dead_network_is_an_error_that_leaves_no_request_open,

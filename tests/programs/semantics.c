@@ -163,6 +163,7 @@ SCENARIO(injected_panic) {
   int code = MPI_Allreduce(MPI_IN_PLACE, data, N, MPI_INT, MPI_SUM, comm);
   MPI_Pcontrol(0);
   CHECK(class_of(code) == MPI_ERR_INTERN);
+  if (!getenv("FAIL_EVERYWHERE")) MPI_Abort(WORLD, 42); /* the others are still waiting */
   MPI_Comm_free(&comm), free(data);
 }
 
