@@ -1,7 +1,7 @@
 //! Every collective, over sizes of job, placements and settings.
 
 use crate::launch::{Launch, verify_both};
-use crate::mpi;
+use crate::mpi::{self, own_memory_grows};
 
 fn block_edges_are_exact_for_every_size_and_root() {
     let sizes: &[usize] =
@@ -140,5 +140,5 @@ crate::tests![
     auto_takes_large_calls_between_nodes,
     auto_leaves_a_full_node_to_the_mpi,
     small_calls_neither_allocate_nor_communicate,
-    a_256_mib_call_adds_under_32_mib,
+    a_256_mib_call_adds_under_32_mib unless own_memory_grows,
 ];
