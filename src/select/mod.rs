@@ -144,7 +144,9 @@ pub fn choose(
         .map(|core| Terms::new(&machine.network, problem, shape, has_levels, core));
     let wins = |cuts: &Cuts| {
         terms.iter().all(|terms| {
-            ours::seconds(terms, problem, unevenness, cuts)
+            // A short pipeline's estimate is only good to about one message.
+            let doubt = if problem.has_one_owner() { terms.link.start_up } else { 0.0 };
+            ours::seconds(terms, problem, unevenness, cuts) + doubt
                 < native::seconds(terms, machine, problem, unevenness)
         })
     };
