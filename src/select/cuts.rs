@@ -8,6 +8,9 @@ use crate::network::{Fabric, Network};
 use crate::plan::Cuts;
 use crate::units::whole;
 
+/// The part of a message's overhead that falls on the busier of its two ends.
+const BUSIER_END: f64 = 0.7;
+
 /// Below this, a message's headers and the packets that it does not fill begin to count.
 const LEAST_BLOCK: usize = 8 << 10;
 
@@ -126,8 +129,8 @@ impl Cutter<'_> {
     /// Smaller blocks leave more gaps on the link, and at last keep a core busy for longer than the link.
     /// Larger ones take longer to fill the pipeline.
     fn pipeline_block(&self) -> usize {
-        // The part of a message's overhead that falls on the busier end. A carrier also serves its node.
-        let busier_end = if self.terms.ranks_per_node > 1 { 1.0 } else { 0.7 };
+        // A carrier also serves its node.
+        let busier_end = if self.terms.ranks_per_node > 1 { 1.0 } else { BUSIER_END };
         let &Terms { link, node, bytes: m, combine, .. } = self.terms;
         let hops = MOST_SLACK * (self.terms.rounds() - 1.0).max(0.0) * link.byte;
         let last_block = combine + self.terms.node_rounds().min(1.0) * node.byte;
@@ -216,7 +219,22 @@ impl Cutter<'_> {
             .collect();
         let split =
             |&way: &Cuts| splits.iter().map(move |&(lanes, waves)| Cuts { lanes, waves, ..way });
-        self.fastest(ways.iter().flat_map(split), 0.0)
+        self.fastest(ways.iter().flat_map(split).map(|cuts| self.without_thin_bundles(cuts)), 0.0)
+    }
+
+    /// A bundle cannot be passed on before its last share has come. In an Allreduce on two levels, that
+    /// costs more than the messages that a bundle of few shares saves.
+    fn without_thin_bundles(&self, cuts: Cuts) -> Cuts {
+        const FEW: usize = 8;
+        let &Terms { nodes, ranks_per_node, passes, .. } = self.terms;
+        let share = self.problem.bytes.div_ceil(nodes * cuts.lanes * cuts.waves).max(1);
+        let is_thin = passes > 1.0 && ranks_per_node > 1 && cuts.bundle / share <= FEW;
+        let cores_keep_up = (share * cuts.lanes) as f64 >= BUSIER_END * self.break_even_bytes();
+        if is_thin && cores_keep_up {
+            Cuts { bundle: cuts.bundle.min(share), ..cuts }
+        } else {
+            cuts
+        }
     }
 
     /// The window that is set, or else `bytes` shared among the lanes.

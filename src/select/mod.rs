@@ -142,10 +142,12 @@ pub fn choose(
     let has_levels = shape.is_on_levels(tuning.algorithm);
     let terms = [Core::TYPICAL, Core::FAST]
         .map(|core| Terms::new(&machine.network, problem, shape, has_levels, core));
+    // Where the gain comes from overlapping messages, the estimate is only good to about one of them.
+    let is_overlapped =
+        problem.has_one_owner() || (has_levels && problem.collective == Collective::Allreduce);
     let wins = |cuts: &Cuts| {
         terms.iter().all(|terms| {
-            // A short pipeline's estimate is only good to about one message.
-            let doubt = if problem.has_one_owner() { terms.link.start_up } else { 0.0 };
+            let doubt = if is_overlapped { terms.link.start_up } else { 0.0 };
             ours::seconds(terms, problem, unevenness, cuts) + doubt
                 < native::seconds(terms, machine, problem, unevenness)
         })

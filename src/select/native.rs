@@ -93,8 +93,10 @@ fn in_node(terms: &Terms, problem: &Problem) -> f64 {
     }
     let others = m - m / ranks_per_node as f64;
     // Algorithms that ignore nodes send the same bytes over a link again, more so on fuller nodes.
-    let repeated =
-        passes * terms.foreign() * link.byte * if nodes > 2 { rounds.min(4.0) / 3.0 } else { 0.0 };
+    // An Allreduce that can halve evenly all the way does so less.
+    let halves_evenly = passes > 1.0 && (nodes * ranks_per_node).is_power_of_two();
+    let crowding = if nodes > 2 { (rounds - f64::from(halves_evenly)).min(4.0) / 3.0 } else { 0.0 };
+    let repeated = passes * terms.foreign() * link.byte * crowding;
     // A reduction's rounds each wait for a handshake.
     // The all-gathers at these sizes are rings of all the ranks, or exchanges between neighbours.
     let steps = if problem.collective.is_reduction() {

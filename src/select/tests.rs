@@ -89,6 +89,25 @@ fn auto_takes_the_calls_of_real_applications_on_real_clusters() {
 }
 
 #[test]
+fn auto_leaves_a_gain_of_less_than_one_start_up() {
+    let (machine, shape) = (machine(Vendor::Simulated, "tcp:25G"), shape(3, 16));
+    assert_eq!(rows(machine, 160 << 10, shape)[..2], *"--");
+    assert_eq!(rows(machine, 400 << 10, shape)[..2], *"hh");
+}
+
+#[test]
+fn an_allreduce_on_two_levels_bundles_many_shares_or_none() {
+    let shares_a_bundle = |shape: Shape| {
+        let problem = problem(Collective::Allreduce, 2 * MIB, Some(1), &shape);
+        let Cuts { bundle, lanes, waves, .. } =
+            forced("rdma:200G", &problem, &shape, defaults()).cuts;
+        bundle / problem.bytes.div_ceil(shape.nodes * lanes * waves)
+    };
+    assert!(shares_a_bundle(shape(8, 2)) <= 1);
+    assert!(shares_a_bundle(shape(1000, 128)) > 8);
+}
+
+#[test]
 fn auto_counts_our_work_for_each_share() {
     let (machine, shape) = (machine(Vendor::Mpich, "rdma:200G"), shape(1000, 128));
     let scatter = problem(Collective::ReduceScatterBlock, 1_024_000, Some(1), &shape);
