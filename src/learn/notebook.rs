@@ -179,10 +179,11 @@ pub fn conclude(
         .iter()
         .filter_map(|it| Some(format!("  {}\n    {}", it.describe(), it.rule()?)))
         .collect();
+    let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let mut lines = vec![format!(
-        "circulant-mpi: timed {} kinds of call, and wrote {} rules to {}",
-        lessons.len(),
-        rules.len(),
+        "circulant-mpi: timed {} of call, and wrote {} to {}",
+        counted(lessons.len(), "kind"),
+        counted(rules.len(), "rule"),
         path.display()
     )];
     lines.extend(rules);
