@@ -117,7 +117,8 @@ options! {
     CallOptions, per collective: true {
         algorithm: Algorithm = Algorithm::Auto, Algorithms,
         "Who runs a call. auto takes it where the cost model says that we win; flat and hierarchical take every call that they can, whatever its size.";
-        min_size: usize = 128 << 10, Size { least: 0, most: usize::MAX },
+        // A little under 128 KiB, which a vector of equal shares may miss by rounding.
+        min_size: usize = 120 << 10, Size { least: 0, most: usize::MAX },
         "Under auto, a call whose whole vector is smaller goes native at once.";
         block_size: Option<usize> = None, BLOCK,
         "The bytes in a block, which is the longest message between nodes. auto leaves it to the cost model.";
