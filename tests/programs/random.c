@@ -77,7 +77,7 @@ static void call(Program *program, MPI_Comm comm) {
   /* Under auto the MPI gets some of the calls, and its own collectives fail on many such types. */
   int is_plain = getenv("PLAIN_TYPES") != NULL;
   if (is_plain) {
-    t.in_place &= t.collective != REDUCE;
+    t.in_place &= t.collective != REDUCE && t.collective != SCATTER; /* MPICH 4.0 copies these over themselves */
     t.scattered &= size_of(comm) > 1;
   } else if (gathers(t.collective)) {
     t.send = draw_array(own, total);
