@@ -91,5 +91,7 @@ pub mod internal {
     pub use crate::plan::{Broadcast, Direction};
     pub use crate::planner::{Owners, Planner, Request};
     pub use crate::select::{Choice, Machine, Problem, Reason, Shape, Vendor};
-    pub use crate::units::{doubt, format_size, parse_range, parse_rate, parse_size, whole};
+    pub use crate::units::{
+        counted, doubt, format_size, parse_range, parse_rate, parse_size, whole,
+    };
 }

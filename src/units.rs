@@ -56,6 +56,11 @@ pub fn format_size(bytes: usize) -> String {
     format!("{}{}", bytes >> (10 * power), ["", "KiB", "MiB", "GiB"][power as usize])
 }
 
+/// `count` and `noun`, which is in the plural unless there is one.
+pub fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
 /// A link's bits a second from a text such as `200G` or `100 Mbit/s`. A bare number is of `bare_unit`
 /// bits a second, if there is such a unit. Prefixes are powers of 1000.
 pub fn parse_rate(text: &str, bare_unit: Option<f64>) -> Option<f64> {

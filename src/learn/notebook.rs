@@ -11,6 +11,7 @@ use strum::VariantArray;
 use super::{Batch, Candidate, Finding, Ours, Sample, Search, Verdict, add_to_file};
 use crate::config::{Algorithm, Collective, Pattern, Situation};
 use crate::select::Shape;
+use crate::units::counted;
 
 /// What `situation` has in common with all calls that one rule is learnt for: its size is rounded down
 /// to a power of two.
@@ -179,7 +180,6 @@ pub fn conclude(
         .iter()
         .filter_map(|it| Some(format!("  {}\n    {}", it.describe(), it.rule()?)))
         .collect();
-    let counted = |count, noun| format!("{count} {noun}{}", if count == 1 { "" } else { "s" });
     let mut lines = vec![format!(
         "circulant-mpi: timed {} of call, and wrote {} to {}",
         counted(lessons.len(), "kind"),

@@ -1,7 +1,9 @@
 //! Measurements as a table in the manner of the OSU benchmarks, and as JSON.
 
 use anyhow::Result;
-use circulant_mpi::internal::{BUILT_FOR, Choice, Named, Overview, Reason, Shape, current_mpi};
+use circulant_mpi::internal::{
+    BUILT_FOR, Choice, Named, Overview, Reason, Shape, counted, current_mpi,
+};
 use serde_json::{Value, json};
 
 use crate::job::Job;
@@ -93,9 +95,6 @@ impl<'a> Setup<'a> {
     }
 
     pub fn title(&self) -> String {
-        let counted = |count: usize, noun: &str| {
-            format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
-        };
         let (Shape { ranks, nodes, .. }, label) =
             (self.overview.shape, self.label.map(|label| format!(", {label}")));
         format!(
